@@ -1,0 +1,15 @@
+from . import imaging as imaging
+from . import iterations as iterations
+from . import learned as learned
+from . import linear as linear
+from . import networks as networks
+from . import operators as operators
+from . import spaces as spaces
+from . import training as training
+from .linear import Identity as Identity
+from .linear import LinearOperator as LinearOperator
+from .linear import Stack as Stack
+from .operators import Inverse as Inverse
+from .operators import MonotoneOperator as MonotoneOperator
+from .operators import Product as Product
+from .operators import Zero as Zero

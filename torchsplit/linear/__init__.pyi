@@ -1,0 +1,3 @@
+from .base import Identity as Identity
+from .base import LinearOperator as LinearOperator
+from .stack import Stack as Stack

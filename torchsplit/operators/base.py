@@ -1,0 +1,150 @@
+"""The contract of a maximally monotone operator, its inverse, and the zero operator."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Self
+
+from torch import Tensor
+
+from ..component import Component
+from ..spaces import Scalar, Vector, reciprocal, scale, zeros_like
+
+
+class MonotoneOperator(Component):
+    """A maximally monotone operator ``A`` that acts on each sample of a batch.
+
+    A subclass gives `resolvent`, or `forward` where it is single-valued, or both, and declares the constants that
+    it has, as attributes or properties. ``None`` declares nothing.
+
+    Attributes:
+        cocoercivity: α in ``⟨x − y, Ax − Ay⟩ ≥ α‖Ax − Ay‖²``; infinite for a constant operator.
+        lipschitz: β in ``‖Ax − Ay‖ ≤ β‖x − y‖``.
+        strong_monotonicity: μ in ``⟨x − y, Ax − Ay⟩ ≥ μ‖x − y‖²``.
+        is_subdifferential: whether ``A`` is the subdifferential of a convex function.
+        natural_step: the one γ at which the resolvent is cheap, if there is one. Learnable steps start near it.
+        depends_on_step: whether `resolvent` belongs to a different operator at each γ, as in plug-and-play.
+    """
+
+    if TYPE_CHECKING:  # Read-only here, so that a subclass may use a property.
+
+        @property
+        def cocoercivity(self) -> Scalar | None: ...
+        @property
+        def lipschitz(self) -> Scalar | None: ...
+        @property
+        def strong_monotonicity(self) -> Scalar | None: ...
+        @property
+        def is_subdifferential(self) -> bool: ...
+        @property
+        def natural_step(self) -> Scalar | None: ...
+    else:
+        cocoercivity = lipschitz = strong_monotonicity = natural_step = None
+        is_subdifferential = False
+    depends_on_step = False
+
+    def forward(self, x: Vector) -> Vector:
+        """``Ax``."""
+        raise NotImplementedError(f"{type(self).__name__} is not single-valued. Use its resolvent.")
+
+    def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        """``(Id + γA)⁻¹x``."""
+        raise NotImplementedError(f"{type(self).__name__} has no resolvent. Use it as C or Q.")
+
+    def inverse_resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        """``(Id + γA⁻¹)⁻¹x``, by Moreau's identity unless a subclass has a shorter way."""
+        return x - scale(gamma, self.resolvent(scale(1 / gamma, x), 1 / gamma))
+
+    def inverse(self) -> MonotoneOperator:
+        """``A⁻¹``. It has a `forward` only where a subclass returns a closed form."""
+        return Inverse(self)
+
+    def factor(self, gamma: Tensor) -> MonotoneOperator:
+        """An equal operator that has done ahead whatever its resolvent at ``gamma`` needs, such as a factorisation.
+
+        The result is correct at every step. It reuses that work when it is given this very tensor.
+        """
+        return self
+
+    @property
+    def has_forward(self) -> bool:
+        """Whether `forward` is available."""
+        return type(self).forward is not MonotoneOperator.forward
+
+    @property
+    def has_resolvent(self) -> bool:
+        """Whether `resolvent` is available."""
+        return type(self).resolvent is not MonotoneOperator.resolvent
+
+
+def cocoercivity_of(A: MonotoneOperator) -> Scalar | None:
+    """The cocoercivity that ``A`` declares, or that follows from its other constants."""
+    alpha = A.cocoercivity
+    if isinstance(alpha, Tensor) or alpha:
+        return alpha
+    beta = A.lipschitz
+    if beta is None or (not isinstance(beta, Tensor) and beta == math.inf):
+        return None
+    if A.is_subdifferential:  # Baillon–Haddad
+        return reciprocal(beta)
+    mu = A.strong_monotonicity
+    return mu * reciprocal(beta**2) if isinstance(mu, Tensor) or mu else None
+
+
+def lipschitz_of(A: MonotoneOperator) -> Scalar | None:
+    """The Lipschitz constant that ``A`` declares, or that follows from its cocoercivity."""
+    beta = A.lipschitz
+    if isinstance(beta, Tensor) or (beta is not None and beta < math.inf):
+        return beta
+    alpha = cocoercivity_of(A)
+    return None if alpha is None else reciprocal(alpha)
+
+
+class Zero(MonotoneOperator):
+    """``x ↦ 0``, which stands for an omitted operator."""
+
+    cocoercivity = math.inf
+    lipschitz = 0.0
+    is_subdifferential = True
+
+    def forward(self, x: Vector) -> Vector:
+        return zeros_like(x)
+
+    def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        return x
+
+
+class Inverse(MonotoneOperator):
+    """``A⁻¹``. Inversion exchanges cocoercivity and strong monotonicity."""
+
+    def __init__(self, operator: MonotoneOperator) -> None:
+        super().__init__()
+        self.operator = operator
+
+    def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        return self.operator.inverse_resolvent(x, gamma)
+
+    def inverse_resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        return self.operator.resolvent(x, gamma)
+
+    def inverse(self) -> MonotoneOperator:
+        return self.operator
+
+    def prepare(self, x: Vector) -> Self:
+        return self.replace(operator=self.operator.prepare(x))
+
+    @property
+    def has_resolvent(self) -> bool:
+        return self.operator.has_resolvent
+
+    @property
+    def cocoercivity(self) -> Scalar | None:
+        return self.operator.strong_monotonicity
+
+    @property
+    def strong_monotonicity(self) -> Scalar | None:
+        return cocoercivity_of(self.operator)
+
+    @property
+    def is_subdifferential(self) -> bool:
+        return self.operator.is_subdifferential
