@@ -1,0 +1,1 @@
+from .restorer import Restorer as Restorer
