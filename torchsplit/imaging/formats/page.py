@@ -1,0 +1,73 @@
+"""One decoded image, as every file format gives and takes it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+MAX_MEGAPIXELS = 200.0
+ORIENTATION_TAG = 274
+
+
+@dataclass(frozen=True)
+class Page:
+    """Samples as the file stores them, turned upright, with what the file says about them.
+
+    Attributes:
+        samples: ``(H, W, C)``, where ``C`` is 1 for gray, 3 for RGB and 4 for CMYK.
+        alpha: ``(H, W, 1)`` in the type of ``samples``, or None.
+        profile: The ICC colour profile.
+        exif: The EXIF block, without its orientation.
+        dpi: The horizontal and vertical resolution.
+        details: What only one format understands, under that format's name.
+    """
+
+    samples: np.ndarray
+    alpha: np.ndarray | None = None
+    profile: bytes | None = None
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def interleaved(self) -> np.ndarray:
+        """The samples with alpha as their last channel; ``(H, W)`` if that makes one channel."""
+        array = self.samples if self.alpha is None else np.concatenate([self.samples, self.alpha], axis=2)
+        return np.ascontiguousarray(array[..., 0] if array.shape[2] == 1 else array)
+
+
+def split_alpha(array: np.ndarray, colors: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The first ``colors`` channels of an ``(H, W, C)`` array, and the one after them if there is one."""
+    if array.dtype == bool:
+        array = array.astype(np.uint8) * 255
+    if array.dtype.kind not in "uif":
+        raise ValueError(f"holds {array.dtype} values, but an image needs real numbers")
+    if array.shape[2] not in (colors, colors + 1):
+        raise ValueError(f"has {array.shape[2]} channels; only gray, RGB and CMYK, with or without alpha, are read")
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    return array[..., :colors], array[..., colors:] if array.shape[2] > colors else None
+
+
+def upright(array: np.ndarray, orientation: object) -> np.ndarray:
+    """An ``(H, W, C)`` array as a viewer shows it, given its EXIF orientation."""
+    if orientation in (5, 6, 7, 8):
+        array = array.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        array = array[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        array = array[::-1]
+    return array
+
+
+def full_scale(dtype: np.dtype) -> float:
+    """The value of white in a sample type."""
+    return 1.0 if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+
+def require_size(pixels: int, max_megapixels: float) -> None:
+    """Refuse an image that is empty or too large, before it is decoded."""
+    if pixels == 0:
+        raise ValueError("has no pixels")
+    if pixels > max_megapixels * 1e6:
+        raise ValueError(
+            f"{pixels / 1e6:.6g} megapixels is past the limit of {max_megapixels:g}; raise it with --max-megapixels"
+        )

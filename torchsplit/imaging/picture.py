@@ -1,0 +1,91 @@
+"""An image as a tensor, together with what it takes to save it the way it came."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .formats.convert import quantize
+from .formats.page import Page, full_scale
+
+SENSOR_BITS = (8, 10, 12, 14, 16, 20, 24, 32, 64)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One image of a file, upright.
+
+    Attributes:
+        planes: The stored colour channels as float32 ``(C, H, W)``, 0 for black and 1 for white. ``C`` is 1 for gray,
+            3 for RGB, and 4 for CMYK, where 1 is no ink. Float and signed files can reach outside ``[0, 1]``.
+        white: The sample value that 1 stands for.
+        source: The samples, alpha and metadata that were read.
+    """
+
+    planes: Tensor
+    white: float
+    source: Page
+
+    @classmethod
+    def from_page(cls, page: Page, white: float) -> "Picture":
+        """Scale a decoded page."""
+        planes = torch.from_numpy(np.array(page.samples.transpose(2, 0, 1), dtype=np.float32, order="C")).div_(white)
+        return cls(1 - planes if len(planes) == 4 else planes, white, page)
+
+    @property
+    def pixels(self) -> Tensor:
+        """The image as gray or RGB: float32 ``(1, H, W)`` or ``(3, H, W)``."""
+        return self.planes[:3] * self.planes[3:] if len(self.planes) == 4 else self.planes
+
+    def with_planes(self, planes: Tensor) -> "Picture":
+        """The same file with other content, of any size. Alpha is resized to fit."""
+        return replace(self, planes=planes)
+
+    def to_page(self) -> Page:
+        """The planes in the source's sample type, clipped at black and at white unless the source went past them."""
+        source, planes = self.source, self.planes.detach().to("cpu", torch.float32)
+        if planes.ndim != 3 or len(planes) not in (1, 3, 4):
+            raise ValueError(f"An image has shape (C, H, W) with 1, 3 or 4 channels, not {tuple(planes.shape)}.")
+        if not planes.isfinite().all():
+            raise ValueError("The image contains NaN or infinity.")
+        values = (1 - planes if len(planes) == 4 else planes).permute(1, 2, 0).numpy() * np.float32(self.white)
+        if not (source.samples < 0).any():
+            np.maximum(values, 0, out=values)
+        if not (source.samples > self.white).any():
+            np.minimum(values, self.white, out=values)
+        alpha = source.alpha
+        if alpha is not None and alpha.shape[:2] != values.shape[:2]:
+            opacity = torch.from_numpy(alpha[None, None, ..., 0].astype(np.float32))
+            opacity = torch.nn.functional.interpolate(opacity, values.shape[:2], mode="bilinear")
+            alpha = quantize(opacity.numpy()[0, 0, ..., None], alpha.dtype)
+        # A profile describes one colour space.
+        profile = source.profile if len(planes) == source.samples.shape[2] else None
+        return replace(source, samples=quantize(values, source.samples.dtype), alpha=alpha, profile=profile)
+
+
+def white_level(samples: Sequence[np.ndarray]) -> float:
+    """The sample value that stands for white in a file with these pages.
+
+    It is 255 for 8 bits. For deeper integers it is the top of the fewest usual bits that hold the data, such as 4095.
+    Floats are on the scale 0 to 1 unless they are clearly on one of those: noise may carry them some way past white.
+    """
+    dtype = samples[0].dtype
+    if dtype.kind != "f":
+        top = max(max(int(page.max()), -int(page.min())) for page in samples)
+        return min(next(2.0**bits - 1 for bits in SENSOR_BITS if top < 2**bits), full_scale(dtype))
+    thinned = np.concatenate([page[:: 1 + len(page) // 512].ravel() for page in samples])
+    finite = np.abs(thinned[np.isfinite(thinned)].astype(np.float64))
+    bright = float(np.quantile(finite, 0.99)) if finite.size else 0.0
+    return next((white for white in (1.0, *(2.0**bits - 1 for bits in SENSOR_BITS)) if bright <= 2 * white), bright)
+
+
+def to_gray(pixels: Tensor) -> Tensor:
+    """The luma (ITU-R BT.601) of RGB images ``(..., 3, H, W)``, as ``(..., 1, H, W)``. Gray images pass through."""
+    if pixels.ndim < 3 or pixels.shape[-3] not in (1, 3):
+        raise ValueError(f"Expected gray or RGB images (..., C, H, W), not shape {tuple(pixels.shape)}.")
+    if pixels.shape[-3] == 1:
+        return pixels
+    red, green, blue = pixels.split(1, dim=-3)
+    return 0.299 * red + 0.587 * green + 0.114 * blue
