@@ -6,8 +6,12 @@ from . import networks as networks
 from . import operators as operators
 from . import spaces as spaces
 from . import training as training
+from .linear import Blur as Blur
+from .linear import Gradient as Gradient
 from .linear import Identity as Identity
 from .linear import LinearOperator as LinearOperator
+from .linear import Mask as Mask
+from .linear import Matrix as Matrix
 from .linear import Stack as Stack
 from .operators import Inverse as Inverse
 from .operators import MonotoneOperator as MonotoneOperator

@@ -1,0 +1,128 @@
+"""Forward differences of signals, images and volumes."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.nn.functional import pad
+
+from ..spaces import Scalar, per_sample, real_dtype
+from .base import LinearOperator, Solver
+from .inputs import require_floating, require_ndim, require_signal
+
+
+class Gradient(LinearOperator):
+    """Forward differences along each spatial axis, the last one zero: ``(B, C, H, W) → (B, 2C, H, W)``.
+
+    The first ``C`` channels hold the differences down the height, and the next ``C`` those along the width.
+
+    Args:
+        ndim: the number of spatial axes. Left out, the map takes signals ``(B, C, N)`` and images. Volumes
+            ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
+    """
+
+    def __init__(self, ndim: int | None = None) -> None:
+        super().__init__()
+        if ndim is not None:
+            require_ndim(ndim)
+        self.ndim = ndim
+
+    def forward(self, x: Tensor) -> Tensor:
+        ndim = self._axes(x)
+        if _may_write_in_place(x):
+            return _differences_in_place(x, ndim)
+        return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        ndim = self._axes(y)
+        if y.shape[1] % ndim:
+            raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
+        if _may_write_in_place(y):
+            return _adjoint_in_place(y, ndim)
+        terms = []
+        for axis, part in zip(range(-ndim, 0), y.chunk(ndim, 1), strict=True):
+            used = part.narrow(axis, 0, part.shape[axis] - 1)
+            terms.append(_padded(used, axis, 1, 0) - _padded(used, axis, 0, 1))
+        return sum(terms[1:], terms[0])
+
+    def norm_bound(self) -> Scalar:
+        return 2 * math.sqrt(self.ndim or 2)
+
+    def normal_solver(self, gamma: Scalar, like: Tensor) -> Solver:
+        # L*L is the Neumann Laplacian, which is circulant on the mirrored signal.
+        axes = tuple(range(-self._axes(like), 0))
+        sizes = [2 * like.shape[axis] for axis in axes]
+        real = not like.is_complex()
+        eigenvalues = like.new_zeros((), dtype=real_dtype(like))
+        for axis, size in zip(axes, sizes, strict=True):
+            k = torch.arange(size // 2 + 1 if real and axis == -1 else size, device=like.device)
+            angle = torch.minimum(k, size - k).to(eigenvalues.dtype) * (math.pi / size)
+            eigenvalues = eigenvalues[..., None] + 4 * angle.sin() ** 2
+        gain = 1 / (1 + per_sample(gamma, like) * eigenvalues)
+        there, back = (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
+
+        def solve(v: Tensor) -> Tensor:
+            for axis in axes:
+                v = torch.cat([v, v.flip(axis)], axis)
+            return back(gain * there(v, dim=axes), s=sizes, dim=axes)[(..., *[slice(size // 2) for size in sizes])]
+
+        return solve
+
+    def prepare(self, x: Tensor) -> Self:
+        return self.replace(ndim=self._axes(x))
+
+    def _axes(self, x: Tensor) -> int:
+        if self.ndim is not None:
+            require_signal(x, self.ndim, "Gradient")
+            return self.ndim
+        require_floating(x, "Gradient")
+        if x.ndim not in (3, 4):
+            raise ValueError(
+                f"Gradient() takes a tensor of shape (batch, channels, height, width) or (batch, channels, length), "
+                f"not {tuple(x.shape)}. For volumes use Gradient(ndim=3)."
+            )
+        return x.ndim - 2
+
+
+def _padded(t: Tensor, axis: int, before: int, after: int) -> Tensor:
+    return pad(t, (0, 0) * (-1 - axis) + (before, after))
+
+
+def _may_write_in_place(x: Tensor) -> bool:
+    """Whether nothing traces or differentiates ``x``: ``out=`` saves two passes in three, but supports neither."""
+    return not (
+        torch.compiler.is_compiling()
+        or (x.requires_grad and torch.is_grad_enabled())
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._functorch.is_legacy_batchedtensor(x)
+    )
+
+
+def _differences_in_place(x: Tensor, ndim: int) -> Tensor:
+    out = x.new_empty(x.shape[0], ndim * x.shape[1], *x.shape[2:])
+    for axis, part in enumerate(out.chunk(ndim, 1), 2):
+        n = x.shape[axis] - 1
+        torch.sub(x.narrow(axis, 1, n), x.narrow(axis, 0, n), out=part.narrow(axis, 0, n))
+        part.select(axis, n).zero_()
+    return out
+
+
+def _adjoint_in_place(y: Tensor, ndim: int) -> Tensor:
+    first, *others = y.chunk(ndim, 1)
+    n = y.shape[2] - 1
+    if n == 0:
+        out = first.new_zeros(first.shape)
+    else:
+        out = first.new_empty(first.shape)
+        torch.neg(first.select(2, 0), out=out.select(2, 0))
+        torch.sub(first.narrow(2, 0, n - 1), first.narrow(2, 1, n - 1), out=out.narrow(2, 1, n - 1))
+        out.select(2, n).copy_(first.select(2, n - 1))
+    for axis, part in enumerate(others, 3):
+        n = y.shape[axis] - 1
+        used = part.narrow(axis, 0, n)
+        out.narrow(axis, 0, n).sub_(used)
+        out.narrow(axis, 1, n).add_(used)
+    return out

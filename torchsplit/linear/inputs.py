@@ -1,0 +1,50 @@
+"""What linear maps ask of their coefficients and inputs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import require_finite
+from ..component import follow
+
+
+def as_coefficients(value: Any, name: str) -> Tensor:
+    """A tensor, array or nested list as a finite, non-empty floating-point tensor. A parameter stays itself."""
+    if not isinstance(value, Tensor):
+        # A copy, because torch refuses the negative strides of a flipped array.
+        value = torch.as_tensor(value.copy() if hasattr(value, "copy") else value)
+    if not (value.is_floating_point() or value.is_complex()):
+        value = value.to(torch.get_default_dtype())
+    if value.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}.")
+    require_finite(value.detach(), name)
+    return value
+
+
+def require_floating(x: Any, owner: str) -> None:
+    """Refuse anything but one real or complex floating-point tensor."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"{owner} takes one tensor, not a {type(x).__name__}.")
+    if not (x.is_floating_point() or x.is_complex()):
+        raise TypeError(f"{owner} takes a floating-point tensor, not {x.dtype}. Convert it with .float().")
+
+
+def require_signal(x: Any, ndim: int, owner: str) -> None:
+    """Refuse anything but a batch of signals, images or volumes with ``ndim`` spatial axes."""
+    require_floating(x, owner)
+    if x.ndim != ndim + 2:
+        axes = ("length", "height, width", "depth, height, width")[ndim - 1]
+        raise ValueError(f"{owner} takes a tensor of shape (batch, channels, {axes}), not {tuple(x.shape)}.")
+
+
+def require_ndim(ndim: int) -> None:
+    """Refuse a number of spatial axes other than 1, 2 or 3."""
+    if ndim not in (1, 2, 3):
+        raise ValueError(f"ndim is the number of spatial axes and must be 1, 2 or 3, not {ndim!r}.")
+
+
+def fitted(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
+    """`follow`, refusing an integer input, to whose dtype the coefficients would be truncated."""
+    require_floating(x, f"A map with {name[0].lower()}{name[1:]}")
+    return follow(coefficients, x, name)

@@ -1,0 +1,112 @@
+"""A dense matrix."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..checks import require_finite
+from ..spaces import Scalar, root
+from .base import LinearOperator, Solver
+from .bounds import round_down, round_up, widened
+from .inputs import as_coefficients, fitted, require_floating
+
+
+class Matrix(LinearOperator):
+    """``x ↦ Mx`` along the last axis: ``(batch, …, n) → (batch, …, m)``.
+
+    Args:
+        M: real or complex, of shape ``(m, n)``, or ``(batch, m, n)`` for one matrix a sample. An `nn.Parameter`
+            is learned, and the bounds follow it.
+    """
+
+    M: Tensor
+    _gram: Tensor | None = None
+    _bounds: tuple[Tensor, Tensor] | None = None
+
+    def __init__(self, M: Tensor) -> None:
+        super().__init__()
+        if isinstance(M, Tensor) and M.layout != torch.strided:
+            raise TypeError("Matrix takes a dense tensor. Use SparseMatrix(M).")
+        M = as_coefficients(M, "The matrix")
+        if M.ndim not in (2, 3):
+            raise ValueError(f"Matrix takes a tensor of shape (m, n) or (batch, m, n), not {tuple(M.shape)}.")
+        self.hold("M", M)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _times(self.M, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _times(self.M, y, adjoint=True)
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.adjoint(self.forward(x)) if self._gram is None else _times(self._gram, x, adjoint=True)
+
+    def norm_bound(self) -> Scalar:
+        return (self._bounds or _singular_range(self.M, _small_gram(self.M)))[1]
+
+    def lower_bound(self) -> Scalar:
+        return (self._bounds or _singular_range(self.M, _small_gram(self.M)))[0]
+
+    def normal_solver(self, gamma: Scalar, like: Tensor) -> Solver:
+        M = _fit(self.M, like)
+        gram = _small_gram(M)
+        step = widened(gamma).reshape(*gamma.shape, 1, 1) if isinstance(gamma, Tensor) else gamma
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        inverse = torch.linalg.inv_ex(identity + step * gram).inverse
+        if M.shape[-2] >= M.shape[-1]:
+            inverse = inverse.to(M.dtype)
+            return lambda v: _times(inverse, v)
+        # Woodbury, since MM* is the smaller Gram matrix.
+        gain = (step * inverse @ widened(M)).to(M.dtype)
+        return lambda v: v - _times(M, _times(gain, v), adjoint=True)
+
+    def prepare(self, x: Tensor) -> Self:
+        M = _fit(self.M, x)
+        if self._bounds is not None and M is self.M:
+            return self
+        require_finite(M, "The matrix")
+        gram = _small_gram(M)
+        tall = M.shape[-2] >= M.shape[-1]
+        return self.replace(M=M, _gram=gram.to(M.dtype) if tall else None, _bounds=_singular_range(M, gram))
+
+
+def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
+    require_floating(x, "Matrix")
+    size = M.shape[-2 if adjoint else -1]
+    batch = M.shape[0] if M.ndim == 3 else 1
+    if x.ndim < 2 or x.shape[-1] != size or (batch != 1 and batch != x.shape[0]):
+        raise ValueError(
+            f"{'The adjoint of a' if adjoint else 'A'} Matrix of shape {tuple(M.shape)} takes a tensor of shape "
+            f"({'batch' if batch == 1 else batch}, …, {size}), not {tuple(x.shape)}."
+        )
+    M = fitted(M, x, "The matrix")
+    return M.to(x.dtype) if x.is_complex() else M
+
+
+def _times(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
+    # A small problem's time goes in Python, so the usual case is one test and one call.
+    usual = isinstance(x, Tensor) and x.dtype == M.dtype and x.ndim == 2 == M.ndim and x.device == M.device
+    if not usual or x.shape[1] != M.shape[0 if adjoint else 1]:
+        M = _fit(M, x, adjoint)
+        x = x.to(M.dtype)
+        if M.ndim == 3:
+            rows = x.reshape(x.shape[0], -1, x.shape[-1]) @ (M.conj() if adjoint else M.mT)
+            return rows.reshape(*x.shape[:-1], -1)
+    if adjoint:
+        return torch.matmul(x, M.conj() if M.is_complex() else M)
+    return torch.nn.functional.linear(x, M)
+
+
+def _small_gram(M: Tensor) -> Tensor:
+    M = widened(M)
+    return M.mH @ M if M.shape[-2] >= M.shape[-1] else M @ M.mH
+
+
+def _singular_range(M: Tensor, gram: Tensor) -> tuple[Tensor, Tensor]:
+    squares = torch.linalg.eigvalsh(gram)
+    # Forming the Gram matrix and finding its eigenvalues both err by a multiple of its trace.
+    error = 4 * max(M.shape[-2:]) * torch.finfo(squares.dtype).eps * squares.sum(-1)
+    largest = root(squares[..., -1] + error)
+    smallest = root(squares[..., 0] - error) if M.shape[-2] >= M.shape[-1] else torch.zeros_like(largest)
+    return round_down(smallest, largest, M), round_up(largest, M)
