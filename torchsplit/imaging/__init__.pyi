@@ -1,3 +1,8 @@
+from .checkpoint import CheckpointInfo as CheckpointInfo
+from .checkpoint import available_models as available_models
+from .checkpoint import checkpoint_info as checkpoint_info
+from .checkpoint import load as load
+from .checkpoint import save as save
 from .files import find_images as find_images
 from .files import read_image as read_image
 from .files import read_pages as read_pages

@@ -1,0 +1,12 @@
+from .base import Iteration as Iteration
+from .chambolle_pock import ChambollePock as ChambollePock
+from .condat_vu import CondatVu as CondatVu
+from .douglas_rachford import DouglasRachford as DouglasRachford
+from .forward_backward import ForwardBackward as ForwardBackward
+from .haugazeau import Haugazeau as Haugazeau
+from .inertial import Inertial as Inertial
+from .plan import Plan as Plan
+from .plan import State as State
+from .plan import Steps as Steps
+from .roles import Operators as Operators
+from .tseng import Tseng as Tseng

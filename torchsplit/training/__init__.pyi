@@ -1,0 +1,6 @@
+from .checkpoints import Checkpoints as Checkpoints
+from .command import fit as fit
+from .data import ImageData as ImageData
+from .module import ExtraTask as ExtraTask
+from .module import RestorationModule as RestorationModule
+from .pictures import ValidationPictures as ValidationPictures

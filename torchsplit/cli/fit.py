@@ -1,0 +1,21 @@
+"""``torchsplit fit``: train a restorer from a YAML config."""
+
+import argparse
+import logging
+
+from .report import say
+
+
+def run(args: argparse.Namespace) -> int:
+    """Train with the raw ``args.arguments``, which LightningCLI parses."""
+    from ..training import fit
+
+    # Lightning's banners and tips would bury an error's one line.
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    try:
+        fit(args.arguments)
+    except FloatingPointError as error:
+        say("error", error)
+        return 1
+    return 0

@@ -1,0 +1,43 @@
+"""One simulated measurement, and a restorer's answer to it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..imaging.tasks import Task
+from ..linear import LinearOperator
+
+
+class Example(NamedTuple):
+    """``y = H(clean) + σ·noise``, with one ``σ`` for each sample."""
+
+    clean: Tensor
+    y: Tensor
+    sigma: Tensor
+    operator: LinearOperator | None
+    task: Task
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords of a restorer's call. A plain denoiser need not take an operator."""
+        return {"sigma": self.sigma} | ({} if self.operator is None else {"operator": self.operator})
+
+
+def degrade(clean: Tensor, task: Task, sigma: Tensor, generator: torch.Generator) -> Example:
+    """Draw an operator and noise. Both come from a CPU generator, so every device sees the same."""
+    operator = task.operator(clean, generator)
+    y = clean if operator is None else operator(clean)
+    assert isinstance(y, Tensor)
+    noise = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
+    return Example(clean, y + sigma.view(-1, *[1] * (y.ndim - 1)) * noise, sigma, operator, task)
+
+
+def restore(restorer: nn.Module, example: Example) -> tuple[Tensor, Tensor]:
+    """The restored and the clean images, each cut to the part that the task scores."""
+    restored = restorer(example.y, **example.arguments())
+    if restored.shape != example.clean.shape:
+        raise ValueError(
+            f"The restorer returned the shape {tuple(restored.shape)} for clean images of "
+            f"{tuple(example.clean.shape)} under {type(example.task).__name__}."
+        )
+    return example.task.frame(restored, example.operator), example.task.frame(example.clean, example.operator)
