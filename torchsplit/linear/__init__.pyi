@@ -2,7 +2,13 @@ from .base import Identity as Identity
 from .base import LinearOperator as LinearOperator
 from .blur import Blur as Blur
 from .convolution import Convolution as Convolution
+from .fourier import AsComplex as AsComplex
+from .fourier import Fourier as Fourier
+from .function import LinearFunction as LinearFunction
 from .gradient import Gradient as Gradient
 from .mask import Mask as Mask
 from .matrix import Matrix as Matrix
+from .sparse import SparseMatrix as SparseMatrix
+from .stack import BlockDiagonal as BlockDiagonal
 from .stack import Stack as Stack
+from .wavelet import Wavelet as Wavelet
