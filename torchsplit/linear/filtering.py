@@ -30,8 +30,7 @@ def fold(y: Tensor, taps: Sequence[int], boundary: str) -> Tensor:
     """The adjoint of `extend`: add each border entry to the one that it repeats."""
     for axis, k in enumerate(taps, 2):
         size = y.shape[axis] - k + 1
-        zeros = y.new_zeros(*y.shape[:axis], size, *y.shape[axis + 1 :])
-        y = zeros.index_add(axis, source_indices(size, k, boundary, y.device), y)
+        y = accumulate(y, axis, source_indices(size, k, boundary, y.device), size)
     return y
 
 
@@ -68,8 +67,7 @@ def response(kernel: Tensor, grid: Sequence[int], origin: Sequence[int], real: b
     """The DFT of a kernel wrapped around ``grid``, with the tap ``origin`` at zero. Half of it if ``real``."""
     for axis, (size, centre) in enumerate(zip(grid, origin, strict=True), 2):
         positions = (torch.arange(kernel.shape[axis], device=kernel.device) - centre) % size
-        zeros = kernel.new_zeros(*kernel.shape[:axis], size, *kernel.shape[axis + 1 :])
-        kernel = zeros.index_add(axis, positions, kernel)
+        kernel = accumulate(kernel, axis, positions, size)
     return (torch.fft.rfftn if real else torch.fft.fftn)(kernel, dim=tuple(range(2, kernel.ndim)))
 
 
@@ -79,3 +77,28 @@ def multiply_spectrum(x: Tensor, gain: Tensor, grid: Sequence[int]) -> Tensor:
     if x.is_complex():
         return torch.fft.ifftn(gain * torch.fft.fftn(x, s=grid, dim=axes), dim=axes)
     return torch.fft.irfftn(gain * torch.fft.rfftn(x, s=grid, dim=axes), s=grid, dim=axes)
+
+
+def decimate(x: Tensor, weights: Sequence[float], axis: int, stride: int) -> Tensor:
+    """``out[i] = Σₜ weights[t] · x[stride · i + t]`` along one axis, counted from the front."""
+    span = x.shape[axis] - len(weights) + 1
+    parts = [x[(*[slice(None)] * axis, slice(t, t + span, stride))] for t in range(len(weights))]
+    out = weights[0] * parts[0]
+    for weight, part in zip(weights[1:], parts[1:], strict=True):
+        out = torch.add(out, part, alpha=weight)
+    return out
+
+
+def spread(y: Tensor, weights: Sequence[float], axis: int, stride: int) -> Tensor:
+    """The adjoint of `decimate`, one phase of the output at a time."""
+    length = (y.shape[axis] - 1) * stride + len(weights)
+    weights = [*weights, *[0.0] * (-len(weights) % stride)]
+    reach = len(weights) // stride - 1
+    y = torch.nn.functional.pad(y, (0, 0) * (y.ndim - 1 - axis) + (reach, reach))
+    phases = [decimate(y, weights[phase::stride][::-1], axis, 1) for phase in range(stride)]
+    return torch.stack(phases, axis + 1).flatten(axis, axis + 1).narrow(axis, 0, length)
+
+
+def accumulate(y: Tensor, axis: int, indices: Tensor, size: int) -> Tensor:
+    """The adjoint of ``x.index_select(axis, indices)``, for an ``x`` with ``size`` entries on that axis."""
+    return y.new_zeros(*y.shape[:axis], size, *y.shape[axis + 1 :]).index_add(axis, indices, y)

@@ -5,12 +5,11 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
 from ..spaces import Scalar, per_sample, real_dtype
 from .base import LinearOperator, Solver
-from .inputs import require_floating, require_ndim, require_signal
+from .inputs import is_untraced, require_floating, require_ndim, require_signal
 
 
 class Gradient(LinearOperator):
@@ -31,7 +30,7 @@ class Gradient(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         ndim = self._axes(x)
-        if _may_write_in_place(x):
+        if is_untraced(x):
             return _differences_in_place(x, ndim)
         return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
 
@@ -39,7 +38,7 @@ class Gradient(LinearOperator):
         ndim = self._axes(y)
         if y.shape[1] % ndim:
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
-        if _may_write_in_place(y):
+        if is_untraced(y):
             return _adjoint_in_place(y, ndim)
         terms = []
         for axis, part in zip(range(-ndim, 0), y.chunk(ndim, 1), strict=True):
@@ -90,18 +89,8 @@ def _padded(t: Tensor, axis: int, before: int, after: int) -> Tensor:
     return pad(t, (0, 0) * (-1 - axis) + (before, after))
 
 
-def _may_write_in_place(x: Tensor) -> bool:
-    """Whether nothing traces or differentiates ``x``: ``out=`` saves two passes in three, but supports neither."""
-    return not (
-        torch.compiler.is_compiling()
-        or (x.requires_grad and torch.is_grad_enabled())
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch._C._functorch.is_legacy_batchedtensor(x)
-    )
-
-
 def _differences_in_place(x: Tensor, ndim: int) -> Tensor:
+    """Writing with ``out=`` saves two passes over memory in three, but cannot be traced or differentiated."""
     out = x.new_empty(x.shape[0], ndim * x.shape[1], *x.shape[2:])
     for axis, part in enumerate(out.chunk(ndim, 1), 2):
         n = x.shape[axis] - 1

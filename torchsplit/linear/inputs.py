@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..checks import require_finite
 from ..component import follow
@@ -48,3 +49,14 @@ def fitted(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
     """`follow`, refusing an integer input, to whose dtype the coefficients would be truncated."""
     require_floating(x, f"A map with {name[0].lower()}{name[1:]}")
     return follow(coefficients, x, name)
+
+
+def is_untraced(x: Tensor) -> bool:
+    """Whether no compiler, transform or mode of differentiation is following ``x``."""
+    return not (
+        torch.compiler.is_compiling()
+        or (x.requires_grad and torch.is_grad_enabled())
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._functorch.is_legacy_batchedtensor(x)
+    )
