@@ -8,6 +8,8 @@ from .report import say
 
 def run(args: argparse.Namespace) -> int:
     """Train with the raw ``args.arguments``, which LightningCLI parses."""
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
+
     from ..training import fit
 
     # Lightning's banners and tips would bury an error's one line.
@@ -15,7 +17,7 @@ def run(args: argparse.Namespace) -> int:
         logging.getLogger(name).setLevel(logging.WARNING)
     try:
         fit(args.arguments)
-    except FloatingPointError as error:
+    except (FloatingPointError, MisconfigurationException) as error:
         say("error", error)
         return 1
     return 0

@@ -178,7 +178,7 @@ def _require_vacant(out: Path, resuming: bool) -> None:
         if (out / name).exists():
             remedy = f"It has no {STATE} to resume from" if resuming else "Add --resume to go on with it"
             raise FileExistsError(
-                f"{out} holds an earlier run ({name}). {remedy}; --overwrite replaces it, and --out picks another folder."
+                f"{out} holds an earlier run ({name}). {remedy}; --overwrite replaces it; --out names another folder."
             )
 
 

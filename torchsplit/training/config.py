@@ -10,6 +10,18 @@ from ..bundled import bundled
 FORMAT = 1
 
 
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which PyYAML would silently keep the last."""
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
+        names = [key.value for key, _ in node.value]
+        for n, (key, _) in enumerate(node.value):
+            if key.value in names[:n]:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value} appears twice", problem_mark=key.start_mark)
+        return node
+
+
 def find_config(source: str) -> Path:
     """A file, or else the bundled config that ``NAME``, ``NAME.yaml`` or ``configs/NAME.yaml`` means."""
     path = Path(source).expanduser()
@@ -26,7 +38,7 @@ def read_config(path: Path) -> dict[str, Any]:
     """The settings in a YAML file of a format that this version reads."""
     try:
         # Given bytes, PyYAML follows a byte-order mark, for UTF-8 and UTF-16.
-        settings = yaml.safe_load(path.read_bytes())
+        settings = yaml.load(path.read_bytes(), _Loader)
     except yaml.reader.ReaderError as error:
         raise ValueError(f"{path} is not UTF-8 text (at byte {error.position}). Save it as UTF-8.") from error
     except yaml.MarkedYAMLError as error:

@@ -24,12 +24,10 @@ class Example(NamedTuple):
 
 
 def degrade(clean: Tensor, task: Task, sigma: Tensor, generator: torch.Generator) -> Example:
-    """Draw an operator and noise. Both come from a CPU generator, so every device sees the same."""
-    operator = task.operator(clean, generator)
-    y = clean if operator is None else operator(clean)
-    assert isinstance(y, Tensor)
-    noise = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
-    return Example(clean, y + sigma.view(-1, *[1] * (y.ndim - 1)) * noise, sigma, operator, task)
+    """Draw an operator and noise for a batch of clean images."""
+    clean = task.crop(clean)
+    y, operator = task.observe(clean, sigma, generator)
+    return Example(clean, y, sigma, operator, task)
 
 
 def restore(restorer: nn.Module, example: Example) -> tuple[Tensor, Tensor]:

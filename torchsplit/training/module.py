@@ -1,6 +1,7 @@
 """The LightningModule that teaches a restorer to undo simulated degradations."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -96,6 +97,10 @@ class RestorationModule(LightningModule):
                 raise ValueError(f"noise must be [low, high] with 0 < low ≤ high ≤ 255, not {list(entry.noise)}.")
             if entry.share <= 0:
                 raise ValueError("The shares of extra_tasks must be positive, and sum to less than 1.")
+        if noise[1] < 0.5:
+            warnings.warn(f"noise is on the 0–255 scale, so {list(noise)} is next to none.", stacklevel=2)
+        if not all(0 < level <= 255 for level in validation_noise or []):
+            raise ValueError(f"validation_noise must lie in (0, 255], not {validation_noise}.")
         if loss not in ("mse", "l1", "log-mse"):
             raise ValueError(f"loss must be 'mse', 'l1' or 'log-mse', not {loss!r}.")
         if not 0 <= average_decay < 1:
