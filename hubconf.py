@@ -1,0 +1,30 @@
+"""Entry points for `torch.hub.load`. The weights are in the repository, so nothing else is downloaded."""
+
+import torchsplit as _ts
+
+dependencies = ["torch", "safetensors", "lazy_loader"]
+
+
+def fast_gray(device="cpu"):
+    """The unrolled restorer of gray images."""
+    return _ts.load("fast-gray", device=device)
+
+
+def fast_color(device="cpu"):
+    """The unrolled restorer of colour images."""
+    return _ts.load("fast-color", device=device)
+
+
+def firm_gray(device="cpu"):
+    """The equilibrium restorer of gray images that, as a denoiser, is firmly nonexpansive."""
+    return _ts.load("firm-gray", device=device)
+
+
+def adaptive_gray(device="cpu"):
+    """The guided equilibrium restorer of gray images."""
+    return _ts.load("adaptive-gray", device=device)
+
+
+def adaptive_color(device="cpu"):
+    """The guided equilibrium restorer of colour images."""
+    return _ts.load("adaptive-color", device=device)
