@@ -122,6 +122,23 @@ def add_scaled(u: Vector, factor: Scalar, v: Vector) -> Vector:
     return torch.addcmul(u, v, factor) if isinstance(factor, Tensor) else torch.add(u, v, alpha=factor)
 
 
+def subtract_scaled(u: Vector, factor: Scalar, v: Vector) -> Vector:
+    """``u − factor · v``, sample by sample, in one pass over memory."""
+    if not isinstance(u, Tensor):
+        return Blocks([subtract_scaled(a, factor, b) for a, b in zip(u, v, strict=True)])
+    factor = per_sample(factor, u)
+    return torch.addcmul(u, v, factor, value=-1) if isinstance(factor, Tensor) else torch.sub(u, v, alpha=factor)
+
+
+def towards(u: Vector, v: Vector, factor: Scalar) -> Vector:
+    """``u + factor · (v − u)``, sample by sample."""
+    if not isinstance(u, Tensor):
+        return Blocks([towards(a, b, factor) for a, b in zip(u, v, strict=True)])
+    if u.dtype != v.dtype or u.is_complex():
+        return add_scaled(u, factor, v - u)
+    return torch.lerp(u, v, per_sample(factor, u))
+
+
 def select(condition: Tensor, u: Vector, v: Vector) -> Vector:
     """``u`` for the samples where ``condition`` holds, and ``v`` for the others."""
     return blockwise(lambda a, b: torch.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b), u, v)

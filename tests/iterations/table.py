@@ -1,0 +1,9 @@
+"""Every method. A new row inherits the tests of iterations, wrappers, networks, gradients and devices."""
+
+import pytest
+
+from tests.iterations import first_cases
+
+CASES = [*first_cases.CASES]
+
+every_method = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -1,0 +1,112 @@
+"""An iteration bound to the operators and steps of one call."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torch import Tensor
+
+from ..spaces import Blocks, Scalar, Vector, inner, norm, scale, towards
+from .roles import Operators
+
+if TYPE_CHECKING:
+    from .base import Iteration
+
+
+class Steps(NamedTuple):
+    """The step, dual step and relaxation of one call. A method without one of them has ``None`` there."""
+
+    step: Any = None
+    dual_step: Any = None
+    relaxation: Any = None
+
+
+class State(NamedTuple):
+    """A point of the method's space, and whatever else the next iteration needs."""
+
+    point: Vector
+    memory: Any = ()
+
+
+class Plan:
+    """All that is worked out once a call, and the step that uses it. `Iteration.bind` makes one.
+
+    Attributes:
+        method: the iteration, without its wrappers.
+        ops: the prepared operators.
+        steps: the values in force.
+        limits: the theorem's strict upper bound on each.
+        defaults: where each would start if it were learnable.
+    """
+
+    memoryless = True
+    """Whether the next point depends on the current point alone, as acceleration needs."""
+
+    def __init__(self, method: Iteration, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> None:
+        self.method, self.ops, self.steps, self.limits, self.defaults = method, ops, steps, limits, defaults
+        self.weights = method.weights(ops, steps)
+
+    def start(self, x0: Vector) -> State:
+        """The first state."""
+        return self.resume(self.method.start(x0, self.ops, self.steps))
+
+    def resume(self, point: Vector) -> State:
+        """The state at a given point, with no history."""
+        return State(point)
+
+    def warm_start(self, point: Vector) -> State:
+        """The state at the point where another solve ended."""
+        return self.resume(point)
+
+    def propose(self, state: State) -> State:
+        """The unrelaxed update. With it, the half-space that the method cuts is known."""
+        return State(self.method.update(state.point, self.ops, self.steps))
+
+    def advance(self, state: State) -> State:
+        """One iteration: the Fejér step ``z + λ(Tz − z)``."""
+        proposal = self.propose(state)
+        return State(towards(state.point, proposal.point, self.steps.relaxation), proposal.memory)
+
+    def read(self, state: State) -> Vector:
+        """The primal iterate."""
+        return self.method.read(state.point, self.ops, self.steps)
+
+    def smooth_update(self, point: Vector) -> Vector:
+        """A differentiable map whose fixed points are the method's."""
+        return self.method.smooth_update(point, self.ops, self.steps)
+
+    def inner(self, u: Vector, v: Vector) -> Tensor:
+        """The inner product in which the method is Fejér monotone, of shape ``(batch,)``."""
+        return inner(u, self.method.metric(v, self.ops, self.steps))
+
+    def balanced(self, v: Vector) -> Vector:
+        """``v`` with its blocks brought to the same units."""
+        if self.weights is None:
+            return v
+        return Blocks([block if w is None else scale(w, block) for w, block in zip(self.weights, v, strict=True)])
+
+    def size(self, point: Vector) -> Tensor:
+        """What a residual at ``point`` is relative to."""
+        return norm(self.balanced(self.method.yardstick(point, self.ops, self.steps)))
+
+    def residual(self, before: State, after: State) -> Tensor:
+        """``‖Tz − z‖`` at the point of ``before``, given the state that followed it."""
+        if self.memoryless:
+            return norm(self.balanced(after.point - before.point)) / self.steps.relaxation
+        return norm(self.balanced(self.smooth_update(before.point) - before.point))
+
+    def gain(self) -> Scalar:
+        """How much a residual must be magnified because a step is far below its default."""
+        gain: Any = 1.0
+        for value, default in zip(self.steps[:2], self.defaults[:2], strict=True):
+            if value is not None:
+                gain = (default / (4 * value)).clamp_min(gain)
+        return gain
+
+    def running_on(self, executor: Any) -> AbstractContextManager[Plan]:
+        """This plan with its work sent to a `concurrent.futures.Executor`."""
+        raise ValueError(
+            f"{type(self.method).__name__} has no blocks to send to an executor. "
+            "Use BlockProjectiveSplitting or SaddleSplitting."
+        )

@@ -1,0 +1,70 @@
+"""The deep-equilibrium network."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from torch import nn
+
+from ..iterations.base import Iteration
+from ..iterations.ranges import Ranged
+from ..precision import full_precision
+from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
+from .options import GradientMode, Options
+from .solver import Solution, conclude, require_iteration, settle
+
+
+class Equilibrium(nn.Module):
+    """A network whose output is the solution of its layer, with implicit gradients and memory flat in the depth.
+
+    The arguments are those of `solve`, and stay as attributes that may be changed. The ``state_dict`` is that of an
+    `Unrolled` with the same layer. The output does not depend on learnable steps, so their gradient is exactly zero.
+    """
+
+    def __init__(
+        self,
+        iteration: Iteration,
+        tol: float = 1e-4,
+        max_iter: int = 500,
+        *,
+        accelerate: bool = True,
+        check_every: int | None = None,
+        compile: bool = False,
+        gradient: GradientMode = "exact",
+        backward_tol: float | None = None,
+        backward_max_iter: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_iteration(iteration)
+        self.layers: Any = nn.ModuleList([iteration])
+        self.tol, self.max_iter, self.accelerate, self.check_every = tol, max_iter, accelerate, check_every
+        self.gradient, self.backward_tol, self.backward_max_iter = gradient, backward_tol, backward_max_iter
+        self.fused = compile  # `compile` is a method of every module.
+        self._options()
+
+    @property
+    def iteration(self) -> Iteration:
+        """The layer."""
+        return self.layers[0]
+
+    def forward(self, x0: Vector, *, warm_start: Solution | Vector | None = None, **operators: Any) -> Vector:
+        """The solution, from the start ``x0`` and the operators that come with the data."""
+        plan, z, run = settle(self.iteration, x0, operators, self._options(), warm_start)
+        with full_precision(run.residual.device):
+            return self._touch_steps(plan.method.solution(z, plan.ops, plan.steps))
+
+    def solve(self, x0: Vector, *, warm_start: Solution | Vector | None = None, **operators: Any) -> Solution:
+        """As a call, but with all that `solve` reports."""
+        solution = conclude(*settle(self.iteration, x0, operators, self._options(), warm_start))
+        return replace(solution, x=self._touch_steps(as_vector(solution.x)))
+
+    def _options(self) -> Options:
+        names = [option.name for option in fields(Options) if option.name != "compile"]
+        return Options(compile=self.fused, **{name: getattr(self, name) for name in names})
+
+    def _touch_steps(self, x: Vector) -> Vector:
+        """Give learnable steps a zero gradient rather than none, which distributed training would wait for."""
+        raws = [part.raw for part in self.modules() if isinstance(part, Ranged) and part.learnable]
+        if raws:
+            zero = as_scalar(0 * sum(raw.nan_to_num(0, 0, 0) for raw in raws), x)
+            x = blockwise(lambda t: t + zero, x) if zero.requires_grad else x
+        return as_lists(x)

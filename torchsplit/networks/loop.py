@@ -1,0 +1,135 @@
+"""The one loop that runs every method to a tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import is_concrete
+from ..iterations.plan import Plan, State
+from ..spaces import Vector, as_lists, leaves, ratio, select
+from .anderson import Anderson
+from .compiled import stepper
+from .options import Options
+
+SWEEPS_PER_LENGTH = 16
+LONGEST_SWEEP = 64
+"""Unless ``check_every`` is given, the sweep between two checks doubles every so many checks, up to this length."""
+
+
+class Progress(NamedTuple):
+    """What a callback of `solve` is told at each check. ``state`` serves as a ``warm_start``."""
+
+    iterations: int
+    state: Vector
+    residual: Tensor
+
+
+@dataclass
+class Run:
+    """Where each sample stopped, and why."""
+
+    point: Vector
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    history: list[Tensor]
+    checked_at: list[int]
+    stalled: Tensor | None = None
+    """Whether the absolute residual has stopped falling far above rounding, as it does where there is no solution."""
+
+
+class Gauge:
+    """The relative residual ``gain · ‖Tz − z‖ / ‖z‖``, guarded against the ways in which it can look small.
+
+    A tiny step is undone by the plan's gain, and what rounding may have swallowed of such a step is added back.
+    Iterates that run away cannot inflate ``‖z‖`` beyond the start plus a hundred first steps. A solution at the
+    origin is measured against a thousandth of the first step.
+    """
+
+    def __init__(self, plan: Plan, start: State, after: State) -> None:
+        self.plan, self.gain = plan, plan.gain()
+        first = self.gain * plan.residual(start, after)
+        self.floor, self.cap = first / 1000, plan.size(start.point) + 100 * first
+        slowness = self.gain * (0.25 / plan.steps.relaxation).clamp_min(1)
+        self.eps = torch.finfo(first.dtype).eps
+        self.swallowed = (slowness - 1) * self.eps / 4
+
+    def __call__(self, before: State, after: State) -> tuple[Tensor, Tensor]:
+        """The relative and the absolute residual at ``before``."""
+        size = self.plan.size(before.point)
+        absolute = self.gain * self.plan.residual(before, after)
+        relative = ratio(absolute + self.swallowed * size, size.clamp(self.floor, self.cap))
+        return relative + 0 * absolute, absolute  # The product carries a NaN past the guard of `ratio`.
+
+
+@torch.no_grad()
+def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Progress], Any] | None = None) -> Run:
+    """Iterate until every sample meets the tolerance or the iterations run out.
+
+    The host reads one flag after each sweep of a few iterations, and nothing inside a sweep.
+    """
+    advance = stepper(plan, state) if options.compile else plan.advance
+    before, state = state, advance(state)
+    require_same_space(before.point, state.point)
+    gauge = Gauge(plan, before, state)
+    residual, absolute = gauge(before, state)
+    # Iterates that drift for ever have a relative residual of 1/count, so a loose tolerance needs the second bound.
+    converged = residual <= min(options.tol, 0.5)
+    run = Run(before.point, converged, torch.ones_like(converged, dtype=torch.int64), residual, [residual], [1])
+    active = ~converged & residual.isfinite()
+    absolutes, count, sweep = [absolute], 1, options.check_every or _first_sweep(plan)
+    anderson: Anderson | None = None
+    concrete = is_concrete(residual)  # Without values there is no stop to test for, and three sweeps give the shapes.
+    while count < options.max_iter and (active.any() if concrete else len(absolutes) < 4):
+        start = state.point
+        length = min(sweep, options.max_iter - count) if concrete else 1
+        for _ in range(length):
+            before, state = state, advance(state)
+        count += length
+        residual, absolute = gauge(before, state)
+        run.point = select(active, before.point, run.point) if len(active) > 1 else before.point
+        run.residual = torch.where(active, residual, run.residual)
+        run.iterations = run.iterations + length * active
+        run.converged = run.residual <= min(options.tol, 0.5 / count)
+        run.converged = converged = converged | (active & run.converged)
+        usable = residual.isfinite() if anderson is None else residual.isfinite() | anderson.on_trial
+        active = active & ~converged & usable
+        run.history.append(run.residual)
+        run.checked_at.append(count)
+        absolutes.append(absolute)
+        if callback is not None:
+            callback(Progress(count, as_lists(run.point), run.residual))
+        grows = options.check_every is None and len(absolutes) % SWEEPS_PER_LENGTH == 0 and 2 * sweep <= LONGEST_SWEEP
+        if anderson is not None:
+            # The last sweep starts from an accepted point, since nothing could undo a bad trial.
+            extrapolate = not grows and count + sweep < options.max_iter
+            state = State(anderson.next_start(start, state.point, extrapolate))
+        elif options.accelerate and plan.memoryless:
+            anderson = Anderson(plan, start, state.point)
+        if grows:
+            sweep *= 2
+            if anderson is not None:
+                anderson.change_sweep()
+    if len(absolutes) > 4:
+        run.stalled = (absolutes[-1] > 0.99 * absolutes[len(absolutes) // 2]) & (run.residual > 1000 * gauge.eps)
+    return run
+
+
+def _first_sweep(plan: Plan) -> int:
+    """Short sweeps converge in fewer iterations, and pay where an iteration costs much more than a check."""
+    operators = [operator for operator in plan.ops.as_dict().values() if isinstance(operator, torch.nn.Module)]
+    learned = any(".learned." in type(part).__module__ for operator in operators for part in operator.modules())
+    return 2 if learned else 8
+
+
+def require_same_space(start: Vector, after: Vector) -> None:
+    """Refuse a start that the operators broadcast or promote to something else."""
+    for u, v in zip(leaves(start), leaves(after), strict=True):
+        if u.shape != v.shape or u.dtype != v.dtype:
+            raise ValueError(
+                f"The start has shape {tuple(u.shape)} and dtype {u.dtype}, but the operators turn it into shape "
+                f"{tuple(v.shape)} and dtype {v.dtype}. Start from a tensor of the solution's shape and dtype."
+            )
