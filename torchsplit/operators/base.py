@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
 
 from torch import Tensor
 
@@ -15,7 +17,8 @@ class MonotoneOperator(Component):
     """A maximally monotone operator ``A`` that acts on each sample of a batch.
 
     A subclass gives `resolvent`, or `forward` where it is single-valued, or both, and declares the constants that
-    it has, as attributes or properties. ``None`` declares nothing.
+    it has, as attributes or properties. ``None`` declares nothing. Operators add, ``A + B``, and scale by a weight
+    that is at least 0, ``c * A``.
 
     Attributes:
         cocoercivity: α in ``⟨x − y, Ax − Ay⟩ ≥ α‖Ax − Ay‖²``; infinite for a constant operator.
@@ -24,6 +27,9 @@ class MonotoneOperator(Component):
         is_subdifferential: whether ``A`` is the subdifferential of a convex function.
         natural_step: the one γ at which the resolvent is cheap, if there is one. Learnable steps start near it.
         depends_on_step: whether `resolvent` belongs to a different operator at each γ, as in plug-and-play.
+        has_inverse_map: whether `inverse_map` is available.
+        is_entrywise: whether ``A`` acts on each entry alone and is defined everywhere.
+        slope: ``w``, if ``A`` is ``x ↦ wx + b`` for a scalar ``w``. Adding such a term keeps a resolvent exact.
     """
 
     if TYPE_CHECKING:  # Read-only here, so that a subclass may use a property.
@@ -38,9 +44,15 @@ class MonotoneOperator(Component):
         def is_subdifferential(self) -> bool: ...
         @property
         def natural_step(self) -> Scalar | None: ...
+        @property
+        def has_inverse_map(self) -> bool: ...
+        @property
+        def is_entrywise(self) -> bool: ...
+        @property
+        def slope(self) -> Scalar | None: ...
     else:
-        cocoercivity = lipschitz = strong_monotonicity = natural_step = None
-        is_subdifferential = False
+        cocoercivity = lipschitz = strong_monotonicity = natural_step = slope = None
+        is_subdifferential = has_inverse_map = is_entrywise = False
     depends_on_step = False
 
     def forward(self, x: Vector) -> Vector:
@@ -56,8 +68,12 @@ class MonotoneOperator(Component):
         return x - scale(gamma, self.resolvent(scale(1 / gamma, x), 1 / gamma))
 
     def inverse(self) -> MonotoneOperator:
-        """``A⁻¹``. It has a `forward` only where a subclass returns a closed form."""
+        """``A⁻¹``. It has a `forward` only where there is an `inverse_map`."""
         return Inverse(self)
+
+    def inverse_map(self, like: Vector) -> Callable[[Vector], Vector]:
+        """``u ↦ A⁻¹u`` for inputs like ``like``, where that is single-valued and has a closed form."""
+        raise NotImplementedError(f"The inverse of {type(self).__name__} has no closed form. Use its resolvent.")
 
     def factor(self, gamma: Tensor) -> MonotoneOperator:
         """An equal operator that has done ahead whatever its resolvent at ``gamma`` needs, such as a factorisation.
@@ -75,6 +91,21 @@ class MonotoneOperator(Component):
     def has_resolvent(self) -> bool:
         """Whether `resolvent` is available."""
         return type(self).resolvent is not MonotoneOperator.resolvent
+
+    def __add__(self, other: MonotoneOperator) -> MonotoneOperator:
+        from .arithmetic import Sum
+
+        return Sum([self, other]) if isinstance(other, MonotoneOperator) else NotImplemented
+
+    def __radd__(self, other: int) -> MonotoneOperator:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # What sum() starts from.
+
+    def __mul__(self, weight: Any) -> MonotoneOperator:
+        from .arithmetic import Scaled
+
+        return Scaled(self, weight) if isinstance(weight, Real | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
 
 
 def cocoercivity_of(A: MonotoneOperator) -> Scalar | None:
@@ -104,8 +135,8 @@ class Zero(MonotoneOperator):
     """``x ↦ 0``, which stands for an omitted operator."""
 
     cocoercivity = math.inf
-    lipschitz = 0.0
-    is_subdifferential = True
+    lipschitz = slope = 0.0
+    is_subdifferential = is_entrywise = True
 
     def forward(self, x: Vector) -> Vector:
         return zeros_like(x)
@@ -117,11 +148,21 @@ class Zero(MonotoneOperator):
 class Inverse(MonotoneOperator):
     """``A⁻¹``. Inversion exchanges cocoercivity and strong monotonicity."""
 
+    _map: Callable[[Vector], Vector] | None = None
+    _step: Tensor | None = None
+    _inner_step: Tensor
+
     def __init__(self, operator: MonotoneOperator) -> None:
         super().__init__()
         self.operator = operator
+        self.depends_on_step = operator.depends_on_step
+
+    def forward(self, x: Vector) -> Vector:
+        return self.operator.inverse_map(x)(x) if self._map is None else self._map(x)
 
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
+        if gamma is self._step:
+            return x - scale(gamma, self.operator.resolvent(scale(self._inner_step, x), self._inner_step))
         return self.operator.inverse_resolvent(x, gamma)
 
     def inverse_resolvent(self, x: Vector, gamma: Scalar) -> Vector:
@@ -131,7 +172,30 @@ class Inverse(MonotoneOperator):
         return self.operator
 
     def prepare(self, x: Vector) -> Self:
-        return self.replace(operator=self.operator.prepare(x))
+        A = self.operator.prepare(x)
+        return self.replace(operator=A, _map=A.inverse_map(x) if A.has_inverse_map else None, _step=None)
+
+    def factor(self, gamma: Tensor) -> Self:
+        if type(self.operator).inverse_resolvent is not MonotoneOperator.inverse_resolvent:
+            return self
+        step = 1 / gamma  # Moreau's identity calls the resolvent of A at this step.
+        return self.replace(operator=self.operator.factor(step), _step=gamma, _inner_step=step)
+
+    def inverse_map(self, like: Vector) -> Callable[[Vector], Vector]:
+        return self.operator.prepare(like).forward
+
+    @property
+    def has_inverse_map(self) -> bool:
+        return self.operator.has_forward
+
+    @property
+    def has_forward(self) -> bool:
+        return self.operator.has_inverse_map
+
+    @property
+    def natural_step(self) -> Scalar | None:
+        step = self.operator.natural_step
+        return None if step is None else reciprocal(step)
 
     @property
     def has_resolvent(self) -> bool:

@@ -1,0 +1,62 @@
+"""The projections that most closed forms reduce to. Bounds and radii are tensors that broadcast against ``x``."""
+
+import torch
+from torch import Tensor
+
+from ..pullback import needs_gradient
+
+
+def squared_modulus(x: Tensor) -> Tensor:
+    """``|x|²``, smooth at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Project onto ``[low, high]``."""
+    if needs_gradient(low, high):  # clamp loses the gradient of a bound where the two are equal.
+        return torch.where(x > high, high, torch.where(x < low, low, x))
+    return torch.clamp(x, low, high)
+
+
+def ball_factor(square: Tensor, radius: Tensor) -> Tensor:
+    """``min(1, radius / √square)``, with finite gradients where either is zero."""
+    return radius / square.clamp_min((radius * radius).clamp_min(torch.finfo(square.dtype).tiny)).sqrt()
+
+
+def clip_modulus(x: Tensor, radius: Tensor) -> Tensor:
+    """Project each entry onto ``|x| ≤ radius``."""
+    return x * ball_factor(squared_modulus(x), radius) if x.is_complex() else clip(x, -radius, radius)
+
+
+def group_factor(x: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """What each group is multiplied by to project it onto the Euclidean ball."""
+    return ball_factor(squared_modulus(x).sum(dims, keepdim=True), radius)
+
+
+def simplex_level(x: Tensor, total: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The θ for which ``max(x − θ, 0)`` sums to ``total`` over ``dims``, and the entries at or above it."""
+    with torch.no_grad():
+        others = [d for d in range(x.ndim) if d not in dims]
+        ordered = x.permute(*others, *dims).flatten(len(others)).sort(descending=True).values
+        shape = [1 if d in dims else n for d, n in enumerate(x.shape)]
+        counts = torch.arange(1, ordered.shape[-1] + 1, device=x.device)
+        sums = ordered.cumsum(-1).reshape(*shape, -1)
+        level = ((sums - total[..., None]) / counts).amax(-1).minimum(ordered[..., 0].reshape(shape))
+        support = x >= level
+    if needs_gradient(x, total):  # On a fixed support θ is affine, which gives a projector's Jacobian even at ties.
+        affine = (torch.where(support, x, 0).sum(dims, keepdim=True) - total) / support.sum(dims, keepdim=True)
+        level = level + (affine - affine.detach())
+    return level, support
+
+
+def project_simplex(x: Tensor, total: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Project each group onto ``{x ≥ 0, Σx = total}``."""
+    x = x - x.detach().amax(dims, keepdim=True)  # The result is the same, and large entries don't swamp the total.
+    level, support = simplex_level(x, total, dims)
+    return torch.where(support, x - level, 0)
+
+
+def l1_ball_factor(sizes: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """What entries of these sizes are multiplied by to project them onto ``Σ sizes ≤ radius``."""
+    inside = sizes.sum(dims, keepdim=True) <= radius
+    return torch.where(inside, 1, project_simplex(sizes, radius, dims) / torch.where(sizes > 0, sizes, 1))

@@ -1,0 +1,62 @@
+"""Gradients given by formula, for values that autograd would differentiate badly or at great cost."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def needs_gradient(*values: object) -> bool:
+    """Whether autograd is recording for any of ``values``."""
+    return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
+def with_pullback(
+    values: list[Tensor], inputs: list[Tensor], pullback: Callable[..., list[Tensor]], name: str
+) -> list[Tensor]:
+    """Make detached ``values`` a function of ``inputs``.
+
+    ``pullback`` maps the gradients of the values to those of the inputs. It is a first derivative only, so asking
+    for a second one raises an error that starts with ``name``.
+    """
+    return list(_Attach.apply(pullback, name, len(values), *values, *inputs))
+
+
+class _Attach(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(pullback: Any, name: str, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple([value.clone() for value in tensors[:count]])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.pullback, ctx.label, ctx.count = inputs[:3]
+        ctx.save_for_backward(*inputs[3 + inputs[2] :])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            results = ctx.pullback(*gradients)
+        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            results = [_Refuse.apply(ctx.label, result, *gradients, *ctx.saved_tensors) for result in results]
+        return (None,) * (3 + ctx.count) + tuple(results)
+
+
+class _Refuse(torch.autograd.Function):
+    """Unlike ``once_differentiable``, this raises also where the incoming gradient is a constant."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(name: str, result: Tensor, *sources: Tensor) -> Tensor:
+        return result.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.label = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise NotImplementedError(f"{ctx.label} has first derivatives only.")
