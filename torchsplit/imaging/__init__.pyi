@@ -1,3 +1,4 @@
+from .adaptive import AdaptiveRestorer as AdaptiveRestorer
 from .checkpoint import CheckpointInfo as CheckpointInfo
 from .checkpoint import available_models as available_models
 from .checkpoint import checkpoint_info as checkpoint_info
@@ -5,10 +6,12 @@ from .checkpoint import load as load
 from .checkpoint import save as save
 from .ct import CT as CT
 from .downsample import Downsample as Downsample
+from .fast import FastRestorer as FastRestorer
 from .files import find_images as find_images
 from .files import read_image as read_image
 from .files import read_pages as read_pages
 from .files import write_image as write_image
+from .firm import FirmRestorer as FirmRestorer
 from .kernels import gaussian_kernel as gaussian_kernel
 from .kernels import shake_kernel as shake_kernel
 from .mri import MRI as MRI

@@ -1,0 +1,2 @@
+from .ridge import GuidedRidge as GuidedRidge
+from .ridge import Ridge as Ridge

@@ -3,4 +3,5 @@ from .command import fit as fit
 from .data import ImageData as ImageData
 from .module import ExtraTask as ExtraTask
 from .module import RestorationModule as RestorationModule
+from .muon import Muon as Muon
 from .pictures import ValidationPictures as ValidationPictures

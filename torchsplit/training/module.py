@@ -91,7 +91,7 @@ class RestorationModule(LightningModule):
     ) -> None:
         super().__init__()
         extra = list(extra_tasks or [])
-        self.tasks = [ExtraTask(task or Denoising(), noise, 1 - sum(entry.share for entry in extra)), *extra]
+        self.tasks = [ExtraTask(task or Denoising(), noise, 1.0 - sum(entry.share for entry in extra)), *extra]
         for entry in self.tasks:
             if not 0 < entry.noise[0] <= entry.noise[1] <= 255:
                 raise ValueError(f"noise must be [low, high] with 0 < low ≤ high ≤ 255, not {list(entry.noise)}.")
