@@ -59,4 +59,4 @@ def project_simplex(x: Tensor, total: Tensor, dims: tuple[int, ...]) -> Tensor:
 def l1_ball_factor(sizes: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
     """What entries of these sizes are multiplied by to project them onto ``Σ sizes ≤ radius``."""
     inside = sizes.sum(dims, keepdim=True) <= radius
-    return torch.where(inside, 1, project_simplex(sizes, radius, dims) / torch.where(sizes > 0, sizes, 1))
+    return torch.where(inside, 1, project_simplex(sizes, radius, dims) / torch.where(inside | (sizes == 0), 1, sizes))
