@@ -1,14 +1,27 @@
 """The contract of an image restorer."""
 
 import warnings
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import is_concrete, require, require_finite, show
-from ..linear.base import LinearOperator
+from ..checks import is_concrete, require, require_finite, require_same_device, show
+from ..iterations.wrapper import layers_of
+from ..linear.base import Identity, LinearOperator
+from ..networks.solver import Solution, solve
+from ..precision import full_precision
 from ..spaces import Scalar, as_scalar
+
+
+class Measurement(NamedTuple):
+    """``y = Hx + noise``, with a noise level for each sample, and ``back = H*y``. No operator is the identity."""
+
+    y: Tensor
+    sigma: Tensor
+    operator: LinearOperator | None
+    back: Tensor
 
 
 class Restorer(nn.Module):
@@ -74,6 +87,53 @@ class Restorer(nn.Module):
         guide: Tensor | None = None,
         tol: float = 1e-5,
         max_iter: int = 2000,
-    ) -> Any:
+    ) -> Solution:
         """Run the last stage to its fixed point, and return what `torchsplit.solve` returns."""
-        raise NotImplementedError
+        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        *_, method = layers_of(network.layers[-1])
+        return solve(method, x0, tol=tol, max_iter=max_iter, **operators)
+
+    def _checked(self, y: Tensor, sigma: Scalar, operator: LinearOperator | None, strength: Scalar) -> Measurement:
+        """The arguments of a call, with ``strength`` folded into the noise level."""
+        if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
+            kind = y.dtype if isinstance(y, Tensor) else type(y).__name__
+            raise TypeError(f"y must be a floating-point tensor with images in [0, 1], not {kind}.")
+        if operator is not None and not isinstance(operator, LinearOperator):
+            raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
+        require_same_device(next(self.parameters()), "The model", y)
+        require_finite(y, "y")
+        y = y.to(torch.promote_types(y.dtype, torch.float32))
+        with full_precision(y.device):
+            back = y if operator is None else operator.adjoint(y)
+        if not isinstance(back, Tensor) or back.ndim != 4 or back.shape[1] != self.channels or back.numel() == 0:
+            shape = tuple(back.shape) if isinstance(back, Tensor) else "several blocks"
+            source = "y has" if operator is None else "the operator's adjoint gives"
+            raise ValueError(
+                f"This model restores images of shape (batch, channels = {self.channels}, height, width), "
+                f"but {source} {shape}."
+            )
+        level, factor = _per_image(sigma, "sigma", back), _per_image(strength, "strength", back)
+        if operator is None and is_concrete(level):
+            self._warn_if_untrained(level)
+        plain = operator is None or type(operator) is Identity
+        return Measurement(y, level * factor, None if plain else operator, back)
+
+    def _warn_if_untrained(self, sigma: Tensor) -> None:
+        low, high = self.sigma_range
+        if ((sigma > 1.001 * high) | ((sigma > 0) & (sigma < 0.999 * low))).any():
+            hint = " It looks like a level on the 0–255 scale: divide it by 255." if sigma.max() >= 1 else ""
+            warnings.warn(
+                f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}", stacklevel=2
+            )
+
+
+def _per_image(value: Scalar, name: str, images: Tensor) -> Tensor:
+    if not isinstance(value, Tensor | Real) or (isinstance(value, Tensor) and value.is_complex()):
+        raise TypeError(f"{name} must be a real number or tensor, not {type(value).__name__}.")
+    value = as_scalar(value, images)
+    if value.shape not in ((), (1,), images.shape[:1]):
+        raise ValueError(
+            f"{name} must be a number or have shape (batch,) = ({len(images)},), not {tuple(value.shape)}."
+        )
+    require((value >= 0) & value.isfinite(), f"{name} must be finite and at least 0.", lambda: f"It is {show(value)}.")
+    return value.expand(images.shape[0])

@@ -95,6 +95,8 @@ class Convolution(LinearOperator):
 
     def _kernels(self, x: Tensor) -> tuple[Tensor, Tensor]:
         weight = follow(self.weight, x, "The filter bank")
+        # The copy has no graph under no_grad, which spares an implicit backward solve the weight's gradients.
+        weight = weight.clone()
         weight = channels_last(weight.unsqueeze(2) if weight.ndim == 3 else weight)
         with torch.no_grad():  # Unlike detach, this keeps forward-mode tangents.
             return weight, shifted_copies(weight)

@@ -1,0 +1,44 @@
+"""The unrolled restorer."""
+
+from collections.abc import Sequence
+
+from ..iterations.forward_backward import ForwardBackward
+from ..iterations.inertial import Inertial
+from ..learned.filter_bank import require_size
+from ..networks.unrolled import Unrolled
+from .guided import GuidedRestorer
+
+
+class FastRestorer(GuidedRestorer):
+    """A few inertial forward-backward layers on a convex problem whose local weights a U-Net sets.
+
+    Args:
+        channels: 1 for gray, 3 for colour.
+        filters: The number of filters in the prior.
+        kernel_size: Their odd side.
+        max_gain: The cap on the prior's Lipschitz constant.
+        widths: The U-Net's channels at half resolution, a quarter, and so on.
+        blocks: Its residual blocks at each of those, on the way down and again on the way up.
+        depth: The number of layers, each with its own step and inertia.
+    """
+
+    guarantee = (
+        "For its guide, the prior is the gradient of a convex function, so every proximal map is firmly nonexpansive "
+        "and iterating on past the trained depth converges; the model is not nonexpansive end to end."
+    )
+
+    def __init__(
+        self,
+        channels: int = 1,
+        *,
+        filters: int = 32,
+        kernel_size: int = 5,
+        max_gain: float = 64.0,
+        widths: Sequence[int] = (32, 64, 96),
+        blocks: Sequence[int] = (1, 1, 1),
+        depth: int = 4,
+    ) -> None:
+        super().__init__(channels, filters, kernel_size, max_gain, widths, blocks)
+        require_size("depth", depth, 1, 64)
+        self.architecture["depth"] = depth
+        self.network = Unrolled([Inertial(ForwardBackward(relaxation=1.0)) for _ in range(depth)])

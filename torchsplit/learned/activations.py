@@ -1,0 +1,90 @@
+"""Firmly nonexpansive gradients that act on the responses of a filter bank."""
+
+import math
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..component import follow
+from ..operators.iterated import Explicit
+from .filter_bank import require_size
+
+
+class PooledClip(Explicit):
+    """A smooth clip of groups of responses: the gradient of ``Σ t²√(1 + e/t²)``, over all groups and positions.
+
+    A group's energy ``e`` is a learned non-negative combination of the squared responses in a window, and ``t`` is
+    its threshold. Each term is convex, with a Hessian of at most the diagonal of its combination. Every response
+    shares out a total weight of at most 1, so the sum is firmly nonexpansive.
+    """
+
+    cocoercivity = lipschitz = 1.0
+    is_subdifferential = True
+    shift: Tensor | float = 0.0
+    _ready: Any = None
+
+    def __init__(self, filters: int, groups: int, window: int, dims: int) -> None:
+        super().__init__()
+        require_size("groups", groups, 1, filters)
+        require_size("window", window, 1, 15)
+        if window % 2 == 0:
+            raise ValueError(f"window must be odd, not {window}.")
+        own = torch.arange(filters) * groups // filters == torch.arange(groups)[:, None]
+        self.membership = nn.Parameter((2 + math.log(groups)) * own)
+        self.log_threshold = nn.Parameter(torch.full((groups,), -3.0))
+        self.pooling = nn.Parameter(torch.zeros(groups, 1, *[window] * dims)) if window > 1 else None
+
+    def shifted(self, shift: Tensor) -> Self:
+        """The same with ``shift``, of shape ``(batch, groups)``, added to the logarithms of the thresholds."""
+        return self.replace(shift=shift, _ready=None)
+
+    def prepare(self, u: Tensor) -> Self:
+        return self.replace(_ready=self._coefficients(u))
+
+    def forward(self, u: Tensor) -> Tensor:
+        shares, window, precision = self._ready or self._coefficients(u)
+        energy = _pool(_mix((u * u.conj()).real, shares), window)
+        slopes = torch.addcmul(energy.new_ones(()), energy, precision).rsqrt()
+        return u * _mix(_pool(slopes, None if window is None else window.flip(list(range(2, u.ndim)))), shares.T)
+
+    def _coefficients(self, u: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        shares = follow(self.membership, u, "The prior").softmax(0)
+        log_threshold = (follow(self.log_threshold, u, "The prior") + self.shift).clamp(-20, 20)
+        precision = torch.exp(-2 * log_threshold).reshape(-1, len(shares), *[1] * (u.ndim - 2))
+        if self.pooling is None:
+            return shares, None, precision
+        return shares, follow(self.pooling, u, "The prior").flatten(1).softmax(1).reshape(self.pooling.shape), precision
+
+
+class LocalWeights(Explicit):
+    """``u ↦ w ⊙ u``, with weights that the caller has confined to [0, 1]."""
+
+    cocoercivity = lipschitz = 1.0
+    is_subdifferential = True
+    weights: Tensor
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.hold("weights", weights)
+
+    def prepare(self, u: Tensor) -> Self:
+        shape = self.weights.shape
+        if len(shape) != u.ndim or any(n not in (1, m) for n, m in zip(shape, u.shape, strict=True)):
+            raise ValueError(f"The local weights have shape {tuple(shape)}, but the responses {tuple(u.shape)}.")
+        return self.replace(weights=follow(self.weights, u, "The tensor of local weights"))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return u * follow(self.weights, u, "The tensor of local weights")
+
+
+def _mix(u: Tensor, matrix: Tensor) -> Tensor:
+    return F.linear(u.movedim(1, -1), matrix).movedim(-1, 1)
+
+
+def _pool(e: Tensor, window: Tensor | None) -> Tensor:
+    if window is None:
+        return e
+    convolve = (F.conv1d, F.conv2d, F.conv3d)[e.ndim - 3]
+    return convolve(e, window, None, 1, window.shape[-1] // 2, 1, len(window))

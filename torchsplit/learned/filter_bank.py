@@ -1,0 +1,86 @@
+"""Learned filters whose norm is known for every value of their weights."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from ..component import follow
+from ..linear.base import LinearOperator
+from ..linear.convolution import Convolution
+from ..linear.convolution_norm import spectral_bound
+from ..spaces import Scalar, ratio
+
+
+class FilterBank(LinearOperator):
+    """Zero-mean filters with a mirrored boundary, scaled so that ``‖L‖² ≤ gain ≤ max_gain``. The gain is learned.
+
+    A constant maps to zero up to the border, where zero padding would see an edge. Mirroring raises the norm of most
+    banks. It does not raise this one's, which holds the mirror images of each of its filters, up to sign: such a bank
+    has equal energy on each mirrored copy of the input, so its norm is at most that of a circular convolution.
+    """
+
+    def __init__(self, channels: int, filters: int, kernel_size: int, dims: int, max_gain: float) -> None:
+        super().__init__()
+        if dims not in (1, 2, 3):
+            raise ValueError(f"dims must be 1, 2 or 3, not {dims!r}.")
+        mirrors = 2 ** (dims - 1)
+        require_size("channels", channels, 1, 1024)
+        require_size("filters", filters, mirrors, 1024, multiple=mirrors)
+        require_size("kernel_size", kernel_size, 3, 31)
+        if kernel_size % 2 == 0:
+            raise ValueError(f"kernel_size must be odd, not {kernel_size}.")
+        if not 0 < max_gain <= 1e4:
+            raise ValueError(f"max_gain must be positive and at most 10000, not {max_gain}.")
+        self.filters, self.max_gain = filters, float(max_gain)
+        self.weight = nn.Parameter(0.3 * torch.randn(filters // mirrors, channels, *[kernel_size] * dims))
+        self.raw_gain = nn.Parameter(torch.full((), -1.0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.prepare(x)(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._convolution(y).adjoint(y)
+
+    def norm_bound(self) -> Tensor:
+        return math.sqrt(self.max_gain) * torch.exp(nn.functional.logsigmoid(self.raw_gain.clamp_min(-20)) / 2)
+
+    def prepare(self, x: Tensor) -> Convolution:
+        return self._convolution(x).prepare(x)
+
+    def _convolution(self, like: Tensor) -> Convolution:
+        weight = follow(self.weight, like, "The filter bank")
+        axes = list(range(2, weight.ndim))
+        weight = ratio(weight, weight.detach().abs().amax())
+        weight = weight - weight.mean(axes, keepdim=True)
+        # Filters are even and odd by turns, so that flipping the last axis is flipping all the others.
+        parity = 1 - 2 * (torch.arange(len(weight), device=weight.device) % 2)
+        weight = weight + parity.reshape(-1, *[1] * (weight.ndim - 1)) * weight.flip(axes)
+        for axis in axes[:-1]:
+            weight = torch.cat([weight, weight.flip(axis)])
+        bound = follow(self.norm_bound(), like, "The filter bank")
+        return _Normalised(weight * (bound / spectral_bound(weight).clamp_min(1e-6)), bound)
+
+
+class _Normalised(Convolution):
+    bound: Tensor
+
+    def __init__(self, weight: Tensor, bound: Tensor) -> None:
+        super().__init__(weight, boundary="symmetric")
+        self.hold("bound", bound)
+
+    def norm_bound(self) -> Scalar:
+        return self.bound
+
+    def prepare(self, x: Tensor) -> Self:
+        if self.kernels is not None and self.kernels[0].requires_grad <= torch.is_grad_enabled():
+            return self
+        return super().prepare(x)
+
+
+def require_size(name: str, value: object, low: int, high: int, *, multiple: int = 1) -> None:
+    """Refuse a size that is not an integer in ``[low, high]`` and a multiple of ``multiple``."""
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high or value % multiple:
+        kind = "an integer" if multiple == 1 else f"a multiple of {multiple}"
+        raise ValueError(f"{name} must be {kind} from {low} to {high}, not {value!r}.")

@@ -1,0 +1,69 @@
+"""Priors of the form ``L* B L`` on a learned filter bank."""
+
+from typing import Self
+
+from torch import Tensor, nn
+
+from ..operators.base import MonotoneOperator
+from ..operators.composite import Composite
+from .activations import LocalWeights, PooledClip
+from .filter_bank import FilterBank
+
+
+class _OnFilters(Composite):
+    def prepare(self, x: Tensor) -> Self:
+        L = self.L.prepare(x)
+        # B needs only the shape of the responses, which is known without a convolution.
+        responses = x.new_zeros(()).expand(x.shape[0], L.weight.shape[0], *x.shape[2:])
+        return self.replace(B=self.B.prepare(responses), L=L)
+
+
+class Ridge(_OnFilters):
+    """The prior ``L* B L``: learned filters, a monotone function of their responses, and the filters' adjoint.
+
+    For every value of the weights ``‖L‖² ≤ max_gain``, by a certified bound that holds at every input size. The
+    filters have zero mean and a mirrored boundary, so adding a constant to the input changes nothing. With the default
+    ``B``, a smooth clip of learned groups of responses, the prior is the gradient of a convex function and is at least
+    ``1/max_gain``-cocoercive. Use it as ``C``; its resolvent takes an inner iteration.
+
+    Args:
+        channels: The channels of the input.
+        filters: How many filters: a multiple of 2 for images, and of 4 for volumes.
+        kernel_size: The odd side of a filter.
+        dims: 1 for signals, 2 for images, 3 for volumes.
+        max_gain: The cap on ``‖L‖²``, which is learned and starts at 27% of it. A higher cap smooths flat areas more,
+            and the iterations of a solve grow with its square root.
+        B: A single-valued operator on ``filters`` channels, such as ``Spline(filters)``, in place of the clip.
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        *,
+        filters: int = 32,
+        kernel_size: int = 5,
+        dims: int = 2,
+        max_gain: float = 16.0,
+        B: MonotoneOperator | None = None,
+    ) -> None:
+        L = FilterBank(channels, filters, kernel_size, dims, max_gain)
+        super().__init__(PooledClip(filters, max(1, filters // 4), 1, dims) if B is None else B, L)
+
+
+class GuidedRidge(nn.Module):
+    """Makes the prior ``x ↦ L*(w ⊙ Lx)`` from local weights ``w``, which any network may compute from a guide.
+
+    Whatever the weights are, the prior is the gradient of a convex quadratic and at least ``1/max_gain``-cocoercive.
+    They only say how much each response is penalised, so they can keep or smooth what is in ``x`` but add nothing.
+    The arguments are those of `Ridge`.
+    """
+
+    def __init__(
+        self, channels: int, *, filters: int = 32, kernel_size: int = 5, dims: int = 2, max_gain: float = 16.0
+    ) -> None:
+        super().__init__()
+        self.L = FilterBank(channels, filters, kernel_size, dims, max_gain)
+
+    def forward(self, logits: Tensor) -> MonotoneOperator:
+        """The prior with ``w = sigmoid(logits)``, for logits that broadcast to ``(batch, filters, *size)``."""
+        return _OnFilters(LocalWeights(logits.sigmoid()), self.L)
