@@ -95,3 +95,4 @@ from .operators import SquaredL2 as SquaredL2
 from .operators import Subspace as Subspace
 from .operators import Yosida as Yosida
 from .operators import Zero as Zero
+from .operators import audit as audit

@@ -17,9 +17,11 @@ from .kernels import shake_kernel as shake_kernel
 from .mri import MRI as MRI
 from .mri import cartesian_mask as cartesian_mask
 from .mri import coil_maps as coil_maps
+from .noise import estimate_noise as estimate_noise
 from .physics import DeepinvPhysics as DeepinvPhysics
 from .picture import Picture as Picture
 from .picture import to_gray as to_gray
+from .quality import psnr as psnr
 from .restorer import Restorer as Restorer
 from .samples import sample_paths as sample_paths
 from .tasks import CTReconstruction as CTReconstruction

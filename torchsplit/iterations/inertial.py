@@ -18,9 +18,9 @@ DECAY = 1.1
 class Inertial(Wrapper):
     """A method that steps from ``zₙ + aₙ(zₙ − zₙ₋₁)``, where ``aₙ`` is the inertia unless a safeguard lowers it.
 
-    The safeguard caps the push at ``100‖z₁ − z₀‖/n^1.1``, and halves the cap whenever the residual grows. So the
-    pushes are summable for every inertia, the sequence is quasi-Fejér monotone, and the method's conclusion stands
-    (Combettes 2024, Section 11). It is not Fejér monotone: the distance to a solution may grow for a while.
+    The safeguard caps the push at ``100‖z₁ − z₀‖/n^1.1``, and halves the cap when it binds or the residual grows.
+    So the pushes are summable for every inertia, the sequence is quasi-Fejér monotone, and the method's conclusion
+    stands (Combettes 2024, Section 11). It is not Fejér monotone: the distance to a solution may grow for a while.
 
     Args:
         iteration: any method.
@@ -59,5 +59,5 @@ class InertialPlan(WrappedPlan):
         pushed = add_scaled(z, torch.where(capped, allowed / torch.where(capped, length, 1), self.inertia), move)
         point, memory = self.wrapped.advance(State(pushed, memory))
         residual = norm(self.balanced(point - pushed))
-        cap = torch.where(count == 0, BUDGET * residual, torch.where(residual > last, cap / 2, cap))
+        cap = torch.where(count == 0, BUDGET * residual, torch.where(capped | (residual > last), cap / 2, cap))
         return State(point, (z, count + 1, cap, residual, memory))

@@ -14,6 +14,10 @@ from .anderson import Anderson
 from .compiled import stepper
 from .options import Options
 
+DRIFT = 0.01
+"""Without a solution the iterates drift at a steady pace, and their relative residual falls only because they grow. So
+a sample whose absolute residual has stopped falling is not converged while the relative one exceeds ``DRIFT/count``."""
+
 SWEEPS_PER_LENGTH = 16
 LONGEST_SWEEP = 64
 """Unless ``check_every`` is given, the sweep between two checks doubles every so many checks, up to this length."""
@@ -38,7 +42,7 @@ class Run:
     history: list[Tensor]
     checked_at: list[int]
     stalled: Tensor | None = None
-    """Whether the absolute residual has stopped falling far above rounding, as it does where there is no solution."""
+    """Whether the iterates drift, as they do where there is no solution."""
 
 
 class Gauge:
@@ -54,8 +58,7 @@ class Gauge:
         first = self.gain * plan.residual(start, after)
         self.floor, self.cap = first / 1000, plan.size(start.point) + 100 * first
         slowness = self.gain * (0.25 / plan.steps.relaxation).clamp_min(1)
-        self.eps = torch.finfo(first.dtype).eps
-        self.swallowed = (slowness - 1) * self.eps / 4
+        self.swallowed = (slowness - 1) * torch.finfo(first.dtype).eps / 4
 
     def __call__(self, before: State, after: State) -> tuple[Tensor, Tensor]:
         """The relative and the absolute residual at ``before``."""
@@ -76,14 +79,13 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
     require_same_space(before.point, state.point)
     gauge = Gauge(plan, before, state)
     residual, absolute = gauge(before, state)
-    # Iterates that drift for ever have a relative residual of 1/count, so a loose tolerance needs the second bound.
-    converged = residual <= min(options.tol, 0.5)
+    converged = residual <= min(options.tol, DRIFT)
     run = Run(before.point, converged, torch.ones_like(converged, dtype=torch.int64), residual, [residual], [1])
     active = ~converged & residual.isfinite()
-    absolutes, count, sweep = [absolute], 1, options.check_every or _first_sweep(plan)
+    lowest, count, sweep = [absolute], 1, options.check_every or _first_sweep(plan)
     anderson: Anderson | None = None
     concrete = is_concrete(residual)  # Without values there is no stop to test for, and three sweeps give the shapes.
-    while count < options.max_iter and (active.any() if concrete else len(absolutes) < 4):
+    while count < options.max_iter and (active.any() if concrete else len(lowest) < 4):
         start = state.point
         length = min(sweep, options.max_iter - count) if concrete else 1
         for _ in range(length):
@@ -93,16 +95,16 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
         run.point = select(active, before.point, run.point) if len(active) > 1 else before.point
         run.residual = torch.where(active, residual, run.residual)
         run.iterations = run.iterations + length * active
-        run.converged = run.residual <= min(options.tol, 0.5 / count)
-        run.converged = converged = converged | (active & run.converged)
+        lowest.append(torch.fmin(lowest[-1], absolute))
+        run.stalled = (lowest[-1] > 0.97 * lowest[(len(lowest) - 1) // 2]) & (residual > DRIFT / count)
+        run.converged = run.converged | (active & (residual <= options.tol) & ~run.stalled)
         usable = residual.isfinite() if anderson is None else residual.isfinite() | anderson.on_trial
-        active = active & ~converged & usable
+        active = active & ~run.converged & usable
         run.history.append(run.residual)
         run.checked_at.append(count)
-        absolutes.append(absolute)
         if callback is not None:
             callback(Progress(count, as_lists(run.point), run.residual))
-        grows = options.check_every is None and len(absolutes) % SWEEPS_PER_LENGTH == 0 and 2 * sweep <= LONGEST_SWEEP
+        grows = options.check_every is None and len(lowest) % SWEEPS_PER_LENGTH == 0 and 2 * sweep <= LONGEST_SWEEP
         if anderson is not None:
             # The last sweep starts from an accepted point, since nothing could undo a bad trial.
             extrapolate = not grows and count + sweep < options.max_iter
@@ -113,8 +115,6 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
             sweep *= 2
             if anderson is not None:
                 anderson.change_sweep()
-    if len(absolutes) > 4:
-        run.stalled = (absolutes[-1] > 0.99 * absolutes[len(absolutes) // 2]) & (run.residual > 1000 * gauge.eps)
     return run
 
 

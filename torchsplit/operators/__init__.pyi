@@ -2,6 +2,9 @@ from .affine import Affine as Affine
 from .affine import Quadratic as Quadratic
 from .arithmetic import Scaled as Scaled
 from .arithmetic import Sum as Sum
+from .auditing import Audit as Audit
+from .auditing import Finding as Finding
+from .auditing import audit as audit
 from .balls import GroupL2Ball as GroupL2Ball
 from .balls import L1Ball as L1Ball
 from .balls import L2Ball as L2Ball
