@@ -16,6 +16,7 @@ from .iterations import ForwardBackward as ForwardBackward
 from .iterations import Haugazeau as Haugazeau
 from .iterations import Inertial as Inertial
 from .iterations import Iteration as Iteration
+from .iterations import ProjectiveSplitting as ProjectiveSplitting
 from .iterations import Tseng as Tseng
 from .linear import AsComplex as AsComplex
 from .linear import BlockDiagonal as BlockDiagonal

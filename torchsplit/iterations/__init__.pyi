@@ -8,5 +8,6 @@ from .inertial import Inertial as Inertial
 from .plan import Plan as Plan
 from .plan import State as State
 from .plan import Steps as Steps
+from .projective import ProjectiveSplitting as ProjectiveSplitting
 from .roles import Operators as Operators
 from .tseng import Tseng as Tseng

@@ -4,6 +4,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ..checks import require_finite
 from ..spaces import Scalar, per_sample
 from .base import LinearOperator, Solver
 from .bounds import round_down, round_up, widened
@@ -44,6 +45,7 @@ class Mask(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         mask = self._fit(x)
+        require_finite(mask, "The mask")
         own = mask.ndim == x.ndim and mask.shape[0] > 1
         return self.replace(mask=mask, _bounds=_modulus_range(mask.reshape(len(x), -1) if own else mask.flatten()))
 
