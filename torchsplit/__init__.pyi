@@ -32,10 +32,12 @@ from .linear import Matrix as Matrix
 from .linear import SparseMatrix as SparseMatrix
 from .linear import Stack as Stack
 from .linear import Wavelet as Wavelet
+from .networks import Certificate as Certificate
 from .networks import ConvergenceWarning as ConvergenceWarning
 from .networks import Equilibrium as Equilibrium
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled
+from .networks import certify as certify
 from .networks import solve as solve
 from .operators import L1 as L1
 from .operators import L2 as L2

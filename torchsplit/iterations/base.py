@@ -41,6 +41,10 @@ class Iteration(nn.Module):
     """The statement that proves convergence, for certificates."""
     averaged = True
     """Whether ``T`` is also nonexpansive in the metric. Tseng-type and projective maps are not."""
+    step_moves_solution = False
+    """Whether the step is part of the problem, as in a relaxation, so that a solution has a gradient in it."""
+    reason = ""
+    """Why `choose` picked this method, if it did."""
 
     def __init__(
         self,
@@ -120,7 +124,7 @@ class Iteration(nn.Module):
                 return lesser(operator.natural_step, 0.9 * limit)
         if not isinstance(limit, Tensor) and limit < math.inf:
             return 0.7 * limit
-        return finite_or(0.7 * limit, _unlimited_step(resolved))
+        return finite_or(0.7 * limit, unlimited_step(resolved))
 
     def default_relaxation(self, limit: Scalar) -> Scalar:
         """Where a learnable relaxation starts."""
@@ -132,7 +136,8 @@ class Iteration(nn.Module):
             return Steps(), Steps(), Steps()
         limit = self.step_limit(ops)
         default = inside(self.default_step(ops), limit)
-        return Steps(self.step(limit, default, x0, type(self).__name__)), Steps(limit), Steps(default)
+        narrow = any(getattr(getattr(ops, letter, None), "natural_step", None) is not None for letter in "AB")
+        return Steps(self.step(limit, default, x0, type(self).__name__, narrow)), Steps(limit), Steps(default)
 
     def smooth_update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         """A convergent map with the same fixed points, for implicit gradients. Override it if ``T`` is 0/0 there."""
@@ -170,14 +175,15 @@ class Iteration(nn.Module):
     def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
         """`bind` for networks. A true zero does not depend on the steps, so ``implicit`` detaches them."""
         ops = self.prepare(self.gather(operators), x0, prepared)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (not implicit or depends_on_step(ops))):
+        detach = implicit and not (self.step_moves_solution or depends_on_step(ops))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
             steps, limits, defaults = self.choose_steps(ops, x0)
             steps = self._make_room(ops, steps)
             limit = self.relaxation_limit(ops, steps)
             default = inside(self.default_relaxation(limit), limit)
             relaxation = self.relaxation(limit, default, x0, type(self).__name__)
         steps = Steps(steps.step, steps.dual_step, relaxation)
-        if implicit and not depends_on_step(ops):
+        if detach:
             steps = Steps(*[None if value is None else value.detach() for value in steps])
         limits = Steps(limits.step, limits.dual_step, limit)
         return self.plan(self.factor(ops, steps), steps, limits, Steps(defaults.step, defaults.dual_step, default))
@@ -241,7 +247,7 @@ def depends_on_step(ops: Operators) -> bool:
     return any(getattr(part, "depends_on_step", False) for module in modules for part in module.modules())
 
 
-def _unlimited_step(operators: list[Any]) -> Scalar:
+def unlimited_step(operators: list[Any]) -> Scalar:
     """``√(α/μ)``, which is best for a smooth, strongly monotone operator, kept between ``α`` and ``10α``."""
     step: Scalar = 1.0
     for operator in operators:

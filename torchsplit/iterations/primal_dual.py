@@ -79,12 +79,17 @@ class Preconditioned(PrimalDual):
 
         limit = reciprocal(a / 2)
         default = inside(self.default_step(ops), limit)
+        natural = ops.B.natural_step
+        if natural is not None:  # B is cheap at σ = 1/natural, so leave room for that.
+            default = lesser(default, finite_or(self.fill**2 / (a / 2 + square / natural), default))
         start = default
         if self.step.learnable and not self.dual_step.learnable:
             limit = limit_given(self.dual_step(reciprocal(b / 2), math.nan, x0, name), a, b)
             start = finite_or(self.fill * limit, default)
-        tau = self.step(limit, start, x0, name)
+        tau = self.step(limit, start, x0, name, ops.A.natural_step is not None or natural is not None)
         dual_limit = limit_given(tau, b, a)
         dual_default = finite_or(self.fill * dual_limit, 1.0)
-        sigma = self.dual_step(dual_limit, dual_default, x0, name)
+        if natural is not None:
+            dual_default = lesser(dual_default, 1 / natural)
+        sigma = self.dual_step(dual_limit, dual_default, x0, name, natural is not None)
         return Steps(tau, sigma), Steps(limit, dual_limit), Steps(default, dual_default)

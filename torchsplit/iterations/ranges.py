@@ -15,6 +15,9 @@ MARGIN = 0.005
 REACH = 7.0
 """A learned value stays above ``exp(−REACH)`` times its start, since the theorems need a positive lower bound too."""
 
+NARROW = 0.5
+"""The reach of a step whose operator has a natural step, away from which its resolvent takes an inner iteration."""
+
 
 class Ranged(nn.Module):
     """A number in ``]0, limit[``, where the limit is known only at the call.
@@ -43,11 +46,12 @@ class Ranged(nn.Module):
         inside = (value > 0) & (value < math.inf)
         require(inside, f"{name} must lie in the range 0 < {name} < ∞.", lambda: f"It is {show(value)}.")
 
-    def forward(self, limit: Scalar, default: Scalar, like: Vector, method: str) -> Tensor:
+    def forward(self, limit: Scalar, default: Scalar, like: Vector, method: str, narrow: bool = False) -> Tensor:
         """The value, with the device and precision of ``like``."""
         if self.learnable:
             floor = reciprocal(limit) / (1 - MARGIN)
-            bounded = REACH * torch.tanh(as_scalar(self.raw, like).nan_to_num() / REACH)
+            reach = NARROW if narrow else REACH
+            bounded = reach * torch.tanh(as_scalar(self.raw, like).nan_to_num() / reach)
             return 1 / (floor + (1 / default - floor) * torch.exp(-bounded))
         fixed = self.fixed
         per_sample(fixed, leaves(like)[0])

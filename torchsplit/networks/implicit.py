@@ -17,7 +17,7 @@ from ..precision import full_precision
 from ..spaces import Scalar, Vector, add_scaled, as_scalar, blockwise, from_leaves, inner, leaves, ratio, zeros_like
 from .loop import Run, iterate
 from .options import Options
-from .reports import warn_unless_converged
+from .shortfall import warn_unless_converged
 
 
 def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options) -> Vector:

@@ -17,7 +17,7 @@ from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves
 from .implicit import attach_gradient
 from .loop import Progress, Run, iterate
 from .options import GradientMode, Options
-from .reports import warn_unless_converged
+from .shortfall import warn_unless_converged
 
 
 @dataclass(frozen=True)
