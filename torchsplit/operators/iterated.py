@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import require
-from ..spaces import Scalar, Vector, add_scaled, leaves, real_dtype
+from ..spaces import Scalar, Vector, add_scaled, leaves, real_dtype, reciprocal
 from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
 from .contraction import MOST_STEPS, Decay, contract, count_steps, frozen, read_decay
 
@@ -126,7 +126,7 @@ class Explicit(Iterated):
     """A Lipschitz operator ``Q`` known by its `forward`.
 
     Its resolvent is the fixed point of ``p ↦ (cp + x − γQp)/(1 + c)``. If ``Q`` is α-cocoercive, ``c = γ/(2α)``
-    gives the rate ``c/(1 + c)``. If it is only β-Lipschitz, ``c = γ²β²`` gives the square root of that.
+    gives the rate ``c/(1 + c)``. If it is β-Lipschitz, ``c = γ²β²`` gives the square root of that. The faster is used.
     """
 
     @property
@@ -137,9 +137,13 @@ class Explicit(Iterated):
         alpha, beta = cocoercivity_of(self), lipschitz_of(self)
         if beta is None:
             raise NotImplementedError(f"{type(self).__name__} has no resolvent, since it has no Lipschitz constant.")
-        c = frozen((gamma * beta) ** 2 if alpha is None else gamma / (2 * alpha))
-        rate = c / (1 + c)
-        return Plan(rate**0.5 if alpha is None else rate, 1.0, (gamma, 1 / (1 + c)))
+        weight: Any = frozen(1 / (1 + (gamma * beta) ** 2))
+        rate: Any = (1 - weight) ** 0.5
+        if alpha is not None:
+            other: Any = frozen(1 / (1 + gamma * reciprocal(2 * alpha)))
+            better = 1 - other < rate
+            weight, rate = weight + better * (other - weight), rate + better * (1 - other - rate)
+        return Plan(rate, 1.0, (gamma, weight))
 
     def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:
         gamma, weight = values
