@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
+from .options import UsageError
 from .report import say
 
 COMMANDS = {
@@ -71,4 +72,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("TORCHSPLIT_DEBUG"):
             raise
         say("error", error)
-        return 1
+        return 2 if isinstance(error, UsageError) else 1

@@ -40,7 +40,7 @@ class Picture:
         return self.planes[:3] * self.planes[3:] if len(self.planes) == 4 else self.planes
 
     def with_planes(self, planes: Tensor) -> "Picture":
-        """The same file with other content, of any size. Alpha is resized to fit."""
+        """The same file with other content, of any size. Alpha and the resolution are scaled to fit."""
         return replace(self, planes=planes)
 
     def to_page(self) -> Page:
@@ -60,9 +60,11 @@ class Picture:
             opacity = torch.from_numpy(alpha[None, None, ..., 0].astype(np.float32))
             opacity = torch.nn.functional.interpolate(opacity, values.shape[:2], mode="bilinear")
             alpha = quantize(opacity.numpy()[0, 0, ..., None], alpha.dtype)
+        zoom = len(values) / len(source.samples)
+        dpi = source.dpi and (zoom * source.dpi[0], zoom * source.dpi[1])
         # A profile describes one colour space.
         profile = source.profile if len(planes) == source.samples.shape[2] else None
-        return replace(source, samples=quantize(values, source.samples.dtype), alpha=alpha, profile=profile)
+        return replace(source, samples=quantize(values, source.samples.dtype), alpha=alpha, dpi=dpi, profile=profile)
 
 
 def white_level(samples: Sequence[np.ndarray]) -> float:

@@ -93,4 +93,4 @@ def encode(path: Path, pages: Sequence[Page], white: float) -> None:
     except OSError as error:
         raise OSError(error.errno, f"cannot be written ({error.strerror or error})", str(path)) from error
     if lost := sorted({loss for page_losses in losses for loss in page_losses}):
-        warnings.warn(f"{path}: in {kind.upper()}, {' and '.join(lost)}; TIFF keeps everything.", stacklevel=3)
+        warnings.warn(f"{path}: in {kind.upper()}, {' and '.join(lost)}; write .tif to avoid that.", stacklevel=3)

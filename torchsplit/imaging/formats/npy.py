@@ -10,8 +10,8 @@ from .page import Page, require_size, split_alpha
 
 def _axes(shape: tuple[int, ...]) -> str:
     """Name the axes of an array: N for pages, H, W, and C for channels."""
-    if len(shape) == 2:
-        return "HW"
+    if len(shape) in (1, 2):
+        return "HW"[-len(shape) :]
     if len(shape) in (3, 4):
         pages = "N" * (len(shape) - 3)
         if shape[-1] in (1, 3):
@@ -29,7 +29,7 @@ def read(path: Path, max_megapixels: float) -> list[Page]:
     """Load an array. Nothing is unpickled."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
     axes = _axes(array.shape)
-    padded = axes + "".join(axis for axis in "NC" if axis not in axes)
+    padded = axes + "".join(axis for axis in "NHC" if axis not in axes)
     stack = array.reshape(array.shape + (1,) * (4 - array.ndim)).transpose([padded.index(axis) for axis in "NHWC"])
     require_size(stack.shape[0] * stack.shape[1] * stack.shape[2], max_megapixels)
     colors = 3 if stack.shape[3] >= 3 else 1
@@ -40,10 +40,9 @@ def write(path: Path, pages: Sequence[Page]) -> None:
     """Save pages with their axes in the order in which they were read."""
     stack = np.stack([np.atleast_3d(page.interleaved()) for page in pages])
     axes = pages[0].details.get("npy", "")
-    needed = "N" * (len(pages) > 1) + "HW" + "C" * (stack.shape[3] > 1)
-    if not set(needed) <= set(axes):
-        axes = needed
-    padded = axes + "".join(axis for axis in "NC" if axis not in axes)
+    if not axes or any(size > 1 and axis not in axes for axis, size in zip("NHWC", stack.shape, strict=True)):
+        axes = "N" * (len(pages) > 1) + "HW" + "C" * (stack.shape[3] > 1)
+    padded = axes + "".join(axis for axis in "NHC" if axis not in axes)
     array = stack.transpose(["NHWC".index(axis) for axis in padded])
     with path.open("wb") as file:
         np.save(file, np.ascontiguousarray(array.reshape(array.shape[: len(axes)])))

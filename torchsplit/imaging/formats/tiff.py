@@ -68,9 +68,9 @@ def _decode(page: tifffile.TiffPage, keep_description: bool) -> Page:
     if photometric == PHOTOMETRIC.MINISWHITE:
         samples = (1 if samples.dtype.kind == "f" else 2 ** max(page.bitspersample, 8) - 1) - samples
 
-    details: dict[str, Any] = {"planar": planes > 1, "extrasamples": page.extrasamples}
-    if keep_description and photometric != PHOTOMETRIC.PALETTE:
-        details |= {"description": page.description, "described_shape": array.shape}
+    details: dict[str, Any] = {"planar": planes > 1, "extrasamples": page.extrasamples, "size": samples.shape[:2]}
+    if keep_description and photometric != PHOTOMETRIC.PALETTE and samples.shape[:2] == (height, width):
+        details["description"] = page.description.encode()
     dpi = None
     if "XResolution" in page.tags:
         details |= {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
@@ -85,16 +85,17 @@ def write(path: Path, pages: Sequence[Page]) -> None:
         for page in pages:
             details, array = page.details.get("tiff", {}), page.interleaved()
             planar = array.ndim == 3 and details.get("planar", False)
-            # ImageJ, OME and tifffile keep the shape in the description, so it is true only of the same shape.
-            described = details.get("described_shape") == np.atleast_3d(array).shape
+            zoom = len(array) / details.get("size", array.shape)[0]
+            resolution = tuple(zoom * value for value in details.get("resolution", ())) or page.dpi
             file.write(
                 array.transpose(2, 0, 1) if planar else array,
                 photometric={1: "minisblack", 3: "rgb", 4: "separated"}[page.samples.shape[2]],
                 planarconfig=None if array.ndim == 2 else PLANARCONFIG.SEPARATE if planar else PLANARCONFIG.CONTIG,
                 extrasamples=None if page.alpha is None else details.get("extrasamples") or ["unassalpha"],
                 iccprofile=page.profile,
-                resolution=details.get("resolution", page.dpi),
+                resolution=resolution,
                 resolutionunit=details.get("resolutionunit"),
-                description=details["description"].encode() or None if described else None,
+                # ImageJ, OME and tifffile keep the shape in the description, so it is true only of the same size.
+                description=details.get("description") or None if details.get("size") == array.shape[:2] else None,
                 metadata=None,
             )

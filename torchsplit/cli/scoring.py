@@ -1,0 +1,85 @@
+"""The work of ``torchsplit evaluate``, apart from its options so that its help needs no PyTorch."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from tqdm import tqdm
+
+from ..imaging.degradations import Degradation
+from ..imaging.files import find_images, read_pages
+from ..imaging.matrices import find_kernels
+from ..imaging.picture import to_gray
+from ..imaging.pipeline import restore_tiled, without_repeats
+from ..imaging.quality import random_mask, score
+from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
+from .report import say
+
+# Far more than the pairs of image and kernel in any set, so that the pages of a file and the seeds share no noise.
+SEED_STRIDE = 1_000_003
+
+
+def score_files(task: str, args: argparse.Namespace) -> int:
+    """Print the mean PSNR over the images and kernels, and return the exit status."""
+    paths = [args.folder] if args.folder.is_file() else find_images(args.folder)
+    kernels: list[Any] = [None] if args.kernel is None else find_kernels(args.kernel)
+    degradations = {kernel: read_degradation(task, args, kernel) for kernel in kernels}
+    models = Models(args.model, task, choose_device(args.device))
+    failures, results = Failures(), []
+    for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
+        with failures.guard(path):
+            seed = args.seed * SEED_STRIDE + index * len(kernels)
+            results += list(_score_file(path, seed, task, degradations, models, args))
+    if results:
+        for warning in {range_warning(args.sigma, models(channels)) for channels in list(models.names)} - {None}:
+            say("warning", warning)
+        summary = {
+            "task": task,
+            "sigma": args.sigma,
+            "model": ", ".join(sorted(set(models.names.values()))),
+            "images": len(paths) - len(failures.paths),
+            "psnr": fmean(result["psnr"] for result in results),
+            "input_psnr": fmean(result["input_psnr"] for result in results),
+            "failed": [str(path) for path in failures.paths],
+            "results": results,
+        }
+        print(json.dumps(summary, indent=2) if args.json else _sentence(summary, len(kernels)))
+    return failures.status(len(paths))
+
+
+def _score_file(
+    path: Path,
+    first_seed: int,
+    task: str,
+    degradations: dict[Path | None, Degradation],
+    models: Models,
+    args: argparse.Namespace,
+) -> Iterator[dict[str, Any]]:
+    sigma = args.sigma / 255
+    for number, page in enumerate(read_pages(path, white=args.white, max_megapixels=args.max_megapixels)):
+        clean = without_repeats(to_gray(page.pixels) if args.gray else page.pixels)
+        if not ((clean >= -1e-6) & (clean <= 1 + 1e-6)).all():
+            raise ValueError(f"a clean image must lie between 0 and white ({page.white:.10g}) and hold no NaN")
+        model = models(len(clean))
+        for seed, (kernel, degradation) in enumerate(degradations.items(), first_seed + number * SEED_STRIDE**2):
+            if task == "inpaint" and args.mask is None:
+                degradation = random_mask(clean.shape[1:], args.keep or 0.5, seed)
+            tiles = tiling(args, degradation, path.name)
+            restore = partial(
+                restore_tiled, model, sigma=sigma, degradation=degradation, strength=args.strength, tiling=tiles
+            )
+            before, after = score(restore, clean, sigma, degradation, seed)
+            case = {"file": str(path), "page": number + 1, "kernel": kernel and str(kernel)}
+            yield case | {"psnr": after, "input_psnr": before}
+
+
+def _sentence(summary: dict[str, Any], kernels: int) -> str:
+    count = f"{summary['images']} image" + "s" * (summary["images"] > 1) + f" × {kernels} kernels" * (kernels > 1)
+    return (
+        f"PSNR {summary['psnr']:.2f} dB (input {summary['input_psnr']:.2f} dB): "
+        f"{summary['task']}, sigma {summary['sigma']:g}, {summary['model']}, {count}"
+    )
