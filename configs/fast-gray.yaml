@@ -17,8 +17,8 @@ model:
   average_decay: 0.995
 data:
   patch_size: 64
-  batch_size: 4
-  batches_per_epoch: 1500
+  batch_size: 6
+  batches_per_epoch: 1000
   validation_crop: 160
   validation_images: 32
 trainer:

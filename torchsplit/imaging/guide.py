@@ -54,6 +54,20 @@ class Guide(nn.Module):
             features = blocks(_unfold_cells(up(features)) + skips.pop())
         return _unfold_cells(self.head(features))[:, :, :height, :width]
 
+    @torch.no_grad()
+    def inherit(self, other: "Guide") -> None:
+        """Take over a gray stem for the brightness of colour, and a head for the filters that both priors have."""
+        if self.stem.out_channels != other.stem.out_channels:
+            raise ValueError("A guide can inherit only from one whose first width is the same.")
+        if other.stem.in_channels < self.stem.in_channels:
+            stem = self.stem.weight
+            stem.copy_(0.5 * (stem - stem.mean(1, keepdim=True)) + other.stem.weight / self.stem.in_channels**0.5)
+        for new, old in ((self.head.weight, other.head.weight), (self.head.bias, other.head.bias)):
+            # Rows run over the 4 pixels of a cell, the 2 mirror images of a filter, and then the filters.
+            assert new is not None
+            assert old is not None
+            new.unflatten(0, (8, -1))[:, : len(old) // 8] = old.unflatten(0, (8, -1))
+
 
 class _Block(nn.Module):
     """A residual block that starts as the identity, so that adding one to a trained network changes nothing."""

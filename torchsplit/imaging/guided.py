@@ -13,6 +13,7 @@ from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
 from ..spaces import Scalar, scale
 from .guide import Guide
+from .objective import Objective
 from .restorer import Measurement, Restorer
 
 
@@ -62,8 +63,13 @@ class GuidedRestorer(Restorer):
             return self._denoising(data.y, data.sigma, data.y if guide is None else guide)
         return self._inversion(data, guide)
 
+    def inherit(self, other: Restorer) -> None:
+        super().inherit(other)
+        assert isinstance(other, GuidedRestorer)
+        self.guide.inherit(other.guide)
+
     def _denoising(self, y: Tensor, sigma: Tensor, guide: Tensor) -> tuple[Any, Tensor, dict[str, Any]]:
-        C = LeastSquares(Identity(), y) + self._prior(guide, sigma, y)
+        C = Objective(LeastSquares(Identity(), y), *self._prior(guide, sigma, y))
         return self.network, self._start(C, y), {"C": C}
 
     def _inversion(self, data: Measurement, guide: Tensor | None) -> tuple[Any, Tensor, dict[str, Any]]:
@@ -73,8 +79,8 @@ class GuidedRestorer(Restorer):
         """Where the network starts on ``Cx = 0``, given an estimate."""
         return x
 
-    def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> MonotoneOperator:
-        """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``."""
+    def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> tuple[MonotoneOperator, Tensor]:
+        """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``, and its weight."""
         low, high = self.sigma_range
         # Above the trained range the guide is scaled down into it. Below, the prior fades with the variance.
         guide = scale(high / sigma.clamp_min(high), guide)
@@ -83,7 +89,7 @@ class GuidedRestorer(Restorer):
             logits = torch.minimum(self.guide(guide.real, level), self.guide(guide.imag, level))
         else:
             logits = self.guide(guide, level)
-        return (self.prior(logits.to(sigma.dtype)) * (sigma.clamp_max(low) / low).square()).prepare(like)
+        return self.prior(logits.to(sigma.dtype)).prepare(like), (sigma.clamp_max(low) / low).square()
 
 
 def _check_guide(guide: Tensor, like: Tensor) -> None:

@@ -40,6 +40,7 @@ class Restorer(nn.Module):
     sigma_range: tuple[float, float] = (1 / 255, 50 / 255)
     guarantee: str
     architecture: dict[str, Any]
+    prior: Any
 
     def problem(
         self,
@@ -92,6 +93,19 @@ class Restorer(nn.Module):
         network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
         *_, method = layers_of(network.layers[-1])
         return solve(method, x0, tol=tol, max_iter=max_iter, **operators)
+
+    def inherit(self, other: "Restorer") -> None:
+        """Start from the weights of another restorer, as far as they fit.
+
+        Fast and adaptive models inherit from each other, and colour ones from gray. The heir may have more filters,
+        larger ones, or more blocks.
+        """
+        if type(self.prior) is not type(other.prior):
+            raise ValueError(f"A {type(self).__name__} cannot inherit from a {type(other).__name__}.")
+        own = self.state_dict()
+        fitting = {name: t for name, t in other.state_dict().items() if name in own and own[name].shape == t.shape}
+        self.prior.L.inherit(other.prior.L)
+        self.load_state_dict({name: t for name, t in fitting.items() if not name.startswith("prior.L.")}, strict=False)
 
     def _checked(self, y: Tensor, sigma: Scalar, operator: LinearOperator | None, strength: Scalar) -> Measurement:
         """The arguments of a call, with ``strength`` folded into the noise level."""

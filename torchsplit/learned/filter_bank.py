@@ -49,6 +49,22 @@ class FilterBank(LinearOperator):
     def prepare(self, x: Tensor) -> Convolution:
         return self._convolution(x).prepare(x)
 
+    @torch.no_grad()
+    def inherit(self, other: "FilterBank") -> None:
+        """Take over the filters and gain of a bank that is no larger. Gray filters go to the brightness of colour."""
+        old, new = other.weight, self.weight
+        count, channels, margin = len(old), new.shape[1], (new.shape[-1] - old.shape[-1]) // 2
+        if old.ndim != new.ndim or count > len(new) or old.shape[1] not in (1, channels) or margin < 0:
+            raise ValueError(f"Filters of shape {tuple(new.shape)} cannot inherit from {tuple(old.shape)}.")
+        if old.shape[1] < channels:
+            # The new filters start on the colour differences, each of which gets a third of the brightness's energy.
+            new -= new.mean(1, keepdim=True)
+            new *= ratio(old.norm() * math.sqrt((channels - 1) / 3), new[count:].norm())
+        else:
+            new *= 0.3 * old.std() / new.std()
+        new[:count] = nn.functional.pad(old, [margin] * 2 * (old.ndim - 2)) * math.sqrt(old.shape[1] / channels)
+        self.raw_gain.copy_(torch.logit(other.norm_bound().square() / self.max_gain, 1e-3))
+
     def _convolution(self, like: Tensor) -> Convolution:
         weight = follow(self.weight, like, "The filter bank")
         axes = list(range(2, weight.ndim))

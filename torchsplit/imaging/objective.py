@@ -1,0 +1,72 @@
+"""The operator whose zero a restorer seeks."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..checks import is_concrete
+from ..operators.base import MonotoneOperator
+from ..operators.least_squares import LeastSquares
+from ..spaces import add_scaled, inner, ratio
+
+
+class Objective(MonotoneOperator):
+    """The gradient of a data term plus ``weight`` times a smooth convex prior.
+
+    It equals ``fit + weight * prior``. That sum derives its constants afresh for each layer, which takes a quarter
+    of a training step on small patches.
+    """
+
+    is_subdifferential = True
+    weight: Tensor
+    _constants: Any = None
+
+    def __init__(self, fit: LeastSquares, prior: MonotoneOperator, weight: Tensor) -> None:
+        super().__init__()
+        self.fit, self.prior = fit, prior
+        self.hold("weight", weight)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return add_scaled(self.fit(x), self.weight, self.prior(x))
+
+    def prepare(self, x: Tensor) -> Self:
+        ready = self.replace(fit=self.fit.prepare(x), prior=self.prior.prepare(x), _constants=None)
+        lipschitz = ready.lipschitz
+        return ready.replace(_constants=(lipschitz, 1 / lipschitz))
+
+    @property
+    def lipschitz(self) -> Tensor:
+        if self._constants is not None:
+            return self._constants[0]
+        return (self.fit.lipschitz + self.weight * self.prior.lipschitz).clamp_min(1e-12)
+
+    @property
+    def cocoercivity(self) -> Tensor:
+        return 1 / self.lipschitz if self._constants is None else self._constants[1]
+
+    @property
+    def strong_monotonicity(self) -> Any:
+        return self.fit.strong_monotonicity
+
+
+@torch.no_grad()
+def improve(apply: Callable[[Tensor], Tensor], b: Tensor, x: Tensor, *, tol: float, max_iter: int) -> Tensor:
+    """A better start than ``x`` for the positive semidefinite system ``apply(x) = b``, by conjugate gradients.
+
+    It stops where the residual has shrunk by ``tol``. Running out of iterations is no fault, since it is only a start.
+    """
+    direction = residual = b - apply(x)
+    square = inner(residual, residual)
+    goal = tol**2 * square
+    for _ in range(max_iter if is_concrete(x) else 1):
+        active = square > goal
+        if is_concrete(x) and not active.any():
+            break
+        image = apply(direction)
+        length = ratio(square, inner(direction, image)).clamp_min(0) * active
+        x, residual = add_scaled(x, length, direction), add_scaled(residual, -length, image)
+        previous, square = square, inner(residual, residual) * (length > 0)
+        direction = add_scaled(residual, ratio(square, previous), direction)
+    return x
