@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..atomic import atomic_path
 from ..bundled import bundled
+from .allowance import Allowance
 from .architectures import ARCHITECTURES
 from .restorer import Restorer
 
@@ -66,19 +67,15 @@ def load(source: str | os.PathLike[str], *, device: torch.device | str = "cpu") 
         ValueError: The file is damaged, foreign, or of a newer format.
     """
     info, shapes = _read_header(_locate(source))
-    # On the meta device nothing is allocated, so a file cannot ask for more memory than it fills itself.
-    with torch.device("meta"):
-        needed = {name: tuple(t.shape) for name, t in _build(info).state_dict().items()}
+    model = _build(info)
+    needed = {name: tuple(t.shape) for name, t in model.state_dict().items()}
     for name in sorted(needed.keys() | shapes.keys()):
         if needed.get(name) != shapes.get(name):
             raise ValueError(
                 f"{info.path}: the weights do not fit this {info.architecture}. For {name} the file has "
                 f"{shapes.get(name, 'nothing')}, and the architecture has {needed.get(name, 'nothing')}."
             )
-    weights = safetensors.torch.load_file(info.path)
-    with torch.device("cpu"), torch.random.fork_rng(devices=[]):
-        model = _build(info)
-    model.load_state_dict(weights)
+    model.load_state_dict(safetensors.torch.load_file(info.path))
     # Checked after the copy, which can itself overflow.
     _require_finite(model.state_dict(), info.path)
     return model.to(device).eval()
@@ -203,7 +200,11 @@ def _require_sane(value: Any, name: str, path: Path) -> None:
 
 def _build(info: CheckpointInfo) -> Restorer:
     try:
-        return ARCHITECTURES[info.architecture](**info.keywords)
+        # The slack is for a constructor's scratch tensors.
+        with torch.device("cpu"), torch.random.fork_rng(devices=[]), Allowance(2 * info.weights + 1_000_000):
+            return ARCHITECTURES[info.architecture](**info.keywords)
+    except MemoryError as error:
+        raise ValueError(f"{info.path}: the weights do not fit this {info.architecture}: it needs far more.") from error
     except (TypeError, ValueError, RuntimeError, ArithmeticError, LookupError) as error:
         raise ValueError(f"{info.path}: cannot build a {info.architecture} from its keywords: {error}") from error
 

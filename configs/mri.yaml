@@ -1,0 +1,20 @@
+# Fine-tune a pretrained model for multi-coil Cartesian MRI, simulated from magnitude images:
+#   torchsplit fit --config configs/mri.yaml --data.folder IMAGES
+format: 1
+model:
+  start_from: adaptive-gray
+  task:
+    class_path: torchsplit.imaging.MRIReconstruction
+    init_args: {acceleration: 4, coils: 8}
+  noise: [1, 10]
+  validation_noise: [2.55]
+  loss: log-mse
+  learning_rate: 0.0001
+data:
+  patch_size: 96
+  batch_size: 2
+  batches_per_epoch: 100
+  validation_crop: 128
+  validation_images: 8
+trainer:
+  max_steps: 1000
