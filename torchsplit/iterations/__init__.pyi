@@ -1,4 +1,14 @@
 from .base import Iteration as Iteration
+from .blocks.errors import BlockError as BlockError
+from .blocks.games import minimax as minimax
+from .blocks.projective import BlockProjectiveSplitting as BlockProjectiveSplitting
+from .blocks.saddle import SaddleSplitting as SaddleSplitting
+from .blocks.schedules import CyclicSchedule as CyclicSchedule
+from .blocks.schedules import DelayedSchedule as DelayedSchedule
+from .blocks.schedules import GreedySchedule as GreedySchedule
+from .blocks.schedules import RandomSchedule as RandomSchedule
+from .blocks.schedules import RecordedSchedule as RecordedSchedule
+from .blocks.schedules import Schedule as Schedule
 from .chambolle_pock import ChambollePock as ChambollePock
 from .condat_vu import CondatVu as CondatVu
 from .douglas_rachford import DouglasRachford as DouglasRachford

@@ -10,15 +10,19 @@ from .roles import Monotone, Operators
 class ShadowIteration(Iteration):
     """A method on ``y = x + γx*``, whose primal iterate is the shadow ``x = J_γB y`` and whose dual is ``x* ∈ Bx``."""
 
-    def read(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+    def shadow(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        """The part of a fixed point that does not depend on the step."""
         return ops.B.resolvent(y, steps.step)
 
+    def read(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        return self.shadow(y, ops, steps)
+
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
-        return scale(1 / steps.step, y - self.read(y, ops, steps))
+        return scale(1 / steps.step, y - self.shadow(y, ops, steps))
 
     def yardstick(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # A huge step inflates y, against which any residual would look small.
-        return towards(self.read(y, ops, steps), y, lesser(4 * ops.default_step / steps.step, 1.0))
+        return towards(self.shadow(y, ops, steps), y, lesser(4 * ops.default_step / steps.step, 1.0))
 
     def factor(self, ops: Operators, steps: Steps) -> Operators:
         return super().factor(ops, steps).replace(default_step=self.default_step(ops))
