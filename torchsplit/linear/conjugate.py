@@ -3,13 +3,16 @@
 import math
 import warnings
 from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..checks import is_concrete
 from ..pullback import needs_gradient, with_pullback
-from ..spaces import Vector, add_scaled, blockwise, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
+from ..spaces import Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
+
+_State: TypeAlias = tuple[Vector, Vector, Vector, Tensor]
 
 
 def default_tolerance(like: Vector) -> float:
@@ -31,9 +34,9 @@ def conjugate_gradients(
 ) -> Vector:
     """Solve ``apply(z) = b`` for a linear, self-adjoint, positive definite ``apply``.
 
-    Each sample stops moving once its residual is ``tol`` times its right-hand side. In eager mode on a CPU the loop
-    then ends, and warns if it runs out first. Elsewhere that test would synchronise with the host, so all
-    ``max_iter`` iterations run: take the count from `iterations_for`.
+    Each sample stops moving once its residual is ``tol`` times its right-hand side. On a CPU the loop ends when all
+    have, and in eager mode it warns if it runs out first. On other devices that test would synchronise with the host,
+    so all ``max_iter`` iterations run: take the count from `iterations_for`.
 
     Gradients are implicit, by one more solve, and reach ``b`` and every tensor that ``apply`` uses.
 
@@ -61,30 +64,56 @@ def conjugate_gradients(
 
 def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
     first = leaves(b)[0]
-    can_stop = first.device.type == "cpu" and is_concrete(first)
     # At unit size, squared residuals neither overflow nor underflow.
     size = torch.stack([t.abs().reshape(t.shape[0], -1).amax(1) for t in leaves(b)]).amax(0)
-    r = p = scale(ratio(1.0, size), blockwise(Tensor.detach, b))
-    z = zeros_like(r)
+    r = scale(ratio(1.0, size), b)
     square = inner(r, r)
     goal = tol**2 * square
+    state = (zeros_like(r), r, r, square)
+    if first.is_cpu and torch.compiler.is_compiling():
+        return scale(size, _traced_loop(apply, state, goal, max_iter))
+    can_stop = first.is_cpu and is_concrete(first) and not torch._C._are_functorch_transforms_active()
     for _ in range(1 if first.is_meta else max_iter):
-        active = square > goal
-        if can_stop and not active.any():
+        if can_stop and not (state[3] > goal).any():
             break
-        q = apply(p)
-        curvature = inner(p, q)
-        active = active & (curvature > 0)
-        step = torch.where(active, square / curvature, 0)
-        z, r = add_scaled(z, step, p), add_scaled(r, -step, q)
-        previous, square = square, inner(r, r)
-        p = add_scaled(r, torch.where(active, square / previous, 0), p)
-    if can_stop and (square > goal).any():
-        worst = tol * float(ratio(square, goal).max().sqrt())
+        state = _advance(apply, state, goal)
+    if can_stop and (state[3] > goal).any():
+        worst = tol * float(ratio(state[3], goal).max().sqrt())
         warnings.warn(
             f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of {worst:.2g}, above "
-            f"{tol:.2g}. Raise max_iter or tol, or take a smaller step.",
+            f"{tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",
             RuntimeWarning,
             stacklevel=3,
         )
-    return scale(size, z)
+    return scale(size, state[0])
+
+
+def _advance(apply: Callable[[Vector], Vector], state: _State, goal: Tensor) -> _State:
+    z, r, p, square = state
+    q = apply(p)
+    curvature = inner(p, q)
+    active = (square > goal) & (curvature > 0)
+    step = torch.where(active, square / curvature, 0)
+    r = add_scaled(r, -step, q)
+    following = inner(r, r)
+    return add_scaled(z, step, p), r, add_scaled(r, torch.where(active, following / square, 0), p), following
+
+
+def _traced_loop(apply: Callable[[Vector], Vector], state: _State, goal: Tensor, max_iter: int) -> Vector:
+    """A loop in the graph, since hundreds of unrolled iterations would take minutes to compile."""
+    like, n = state[0], len(leaves(state[0]))
+
+    def pack(state: _State) -> list[Tensor]:
+        # The loop wants tensors that share no memory and keep their strides.
+        tensors = [*leaves(state[0]), *leaves(state[1]), *leaves(state[2]), state[3]]
+        return [t.clone(memory_format=torch.contiguous_format) for t in tensors]
+
+    def unfinished(count: Tensor, *tensors: Tensor) -> Tensor:
+        return (count < max_iter) & (tensors[-1] > goal).any()
+
+    def body(count: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        z, r, p = [from_leaves(tensors[k * n : (k + 1) * n], like) for k in range(3)]
+        return count + 1, *pack(_advance(apply, (z, r, p, tensors[-1]), goal))
+
+    final = torch.while_loop(unfinished, body, (goal.new_zeros((), dtype=torch.int64), *pack(state)))
+    return from_leaves(final[1 : 1 + n], like)

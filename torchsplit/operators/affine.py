@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import is_concrete, require, show
+from ..pullback import needs_gradient
 from ..spaces import Scalar, as_scalar, per_sample, real_dtype, reciprocal
 from .coefficients import ClosedForm, fit_coefficients
 
@@ -48,8 +49,9 @@ class _Constants(NamedTuple):
 class Affine(ClosedForm):
     """``x ↦ Mx + b`` along the last dimension, for a monotone ``M`` that need not be symmetric.
 
-    The constants are worked out from ``M`` in double precision at each call, and a matrix that is not monotone to
-    within rounding is refused, also when training has made it so. With ``S`` the symmetric part, ``M`` is
+    The constants are worked out in double precision, again at each call if ``M`` has changed. A matrix that is not
+    monotone to within rounding is refused, also when training has made it so.
+    With ``S`` the symmetric part, ``M`` is
     cocoercive exactly when it vanishes on the kernel of ``S``, and then ``α = 1/‖MS^(−½)‖²``. So a skew matrix is
     only Lipschitz.
 
@@ -61,6 +63,7 @@ class Affine(ClosedForm):
     M: Any
     b: Any
     _constants: _Constants | None = None
+    _original: tuple[Tensor, _Constants] | None = None
     _step: Tensor | None = None
     _inverse: Tensor
 
@@ -71,7 +74,9 @@ class Affine(ClosedForm):
             found = tuple(self.M.shape) if isinstance(self.M, Tensor) else self.M
             raise ValueError(f"{self._name('M')} must have shape (n, n) or (batch, n, n), not {found}.")
         with torch.no_grad():
-            self._derive()
+            constants = self._derive()
+        if is_concrete(self.M):
+            self._original = (self.M.detach().clone(), constants)
 
     def _matrix(self) -> Tensor:
         return self.M
@@ -79,6 +84,10 @@ class Affine(ClosedForm):
     def _derive(self) -> _Constants:
         if self._constants is not None:
             return self._constants
+        if self._original is not None and is_concrete(self.M) and not needs_gradient(self.M):
+            M, constants = self._original  # Comparing costs n², and deriving n³.
+            if (M.dtype, M.device) == (self.M.dtype, self.M.device) and torch.equal(M, self.M):
+                return constants
         given = self._matrix()
         require(given.isfinite(), f"{self._name('M')} contains NaN or infinity.")
         M, slack = widen(given), rounding(given)

@@ -112,9 +112,11 @@ def as_data(value: Any, name: str) -> Any:
     if isinstance(value, Real):
         return float(value)
     try:
-        data = torch.as_tensor(value)
+        data = torch.as_tensor(value.copy() if hasattr(value, "copy") else value)  # torch refuses a flipped array.
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a number or a tensor, not {type(value).__name__}.") from error
+    if hasattr(value, "dtype"):
+        return data
     # Python's numbers are doubles, and the input may be too.
     return torch.as_tensor(value, dtype=torch.complex128 if data.is_complex() else torch.float64)
 

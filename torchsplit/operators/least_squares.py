@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -26,7 +26,16 @@ from .base import MonotoneOperator
 from .coefficients import checked_weight, fit_weight, magnitude
 
 TRACED_ITERATIONS = 64
-"""The count of conjugate gradients where the condition number cannot be read, as under ``torch.export``."""
+"""The count of conjugate gradients where the condition number cannot be read, as under ``torch.export`` on CUDA."""
+
+
+class _System(NamedTuple):
+    """``(Id + step·H*H)z = x + pull``, with either its exact solution or its condition number."""
+
+    step: Tensor
+    pull: Vector
+    exact: Callable[[Vector], Vector] | None = None
+    condition: Scalar = 1.0
 
 
 class LeastSquares(MonotoneOperator):
@@ -39,7 +48,7 @@ class LeastSquares(MonotoneOperator):
         H: The forward model.
         y: The measurement, with the shape and precision of ``Hx``. One without a batch serves every sample.
         weight: A number, or one for each sample.
-        tol: The relative residual of conjugate gradients. By default it is near the precision of the input.
+        tolerance: The relative residual of conjugate gradients. By default it is near the precision of the input.
         max_iter: A cap on their count.
     """
 
@@ -49,7 +58,8 @@ class LeastSquares(MonotoneOperator):
     _back: Any = None
     _like: Any = None
     _step: Tensor | None = None
-    _solve: Callable[[Vector], Vector]
+    _system: _System
+    _count: int
 
     def __init__(
         self,
@@ -57,20 +67,20 @@ class LeastSquares(MonotoneOperator):
         y: Vector,
         *,
         weight: Scalar = 1.0,
-        tol: float | None = None,
+        tolerance: float | None = None,
         max_iter: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(H, LinearOperator):
             raise TypeError(f"LeastSquares needs a LinearOperator H, not {type(H).__name__}. Try ts.Matrix(H).")
-        if not (tol is None or 0 < tol < 1) or not (max_iter is None or max_iter >= 1):
-            raise ValueError(f"LeastSquares needs 0 < tol < 1 and max_iter ≥ 1, not {tol} and {max_iter}.")
+        if not (tolerance is None or 0 <= tolerance < 1) or not (max_iter is None or max_iter >= 1):
+            raise ValueError(f"LeastSquares needs 0 ≤ tolerance < 1 and max_iter ≥ 1, not {tolerance} and {max_iter}.")
         y = as_vector(y)
         require_finite(y, "The measurement y")
         self.H = H
         self.hold("y", y)
         self.hold("weight", checked_weight(weight, "LeastSquares's weight"))
-        self.tol, self.max_iter = tol, max_iter
+        self.tolerance, self.max_iter = tolerance, max_iter
         self._is_identity = type(H) is Identity
 
     def prepare(self, x: Vector) -> Self:
@@ -89,9 +99,6 @@ class LeastSquares(MonotoneOperator):
         weight = 1.0 if unit else fit_weight(self.weight, x, "LeastSquares's weight")
         return self.replace(H=H, y=y, weight=weight, _back=back, _like=blockwise(Tensor.detach, x), _step=None)
 
-    def _weighted(self, gamma: Scalar) -> Scalar:
-        return gamma * self.weight if isinstance(self.weight, Tensor) else gamma
-
     def forward(self, x: Vector) -> Vector:
         if self._back is None:
             return self.prepare(x).forward(x)
@@ -101,42 +108,62 @@ class LeastSquares(MonotoneOperator):
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         if self._back is None:
             return self.prepare(x).resolvent(x, gamma)
-        return self._solve(x) if gamma is self._step else self._solver(gamma)(x)
+        system, count = (self._system, self._count) if gamma is self._step else self._set_up(gamma)
+        step, pull, exact, _ = system
+        if self._is_identity:
+            return add_scaled(pull, step, x)
+        if exact is not None:
+            return exact(x + pull)
+        H = self.H
+        return conjugate_gradients(
+            lambda z: add_scaled(z, step, H.normal(z)), x + pull, max_iter=count, tol=self._tolerance()
+        )
 
     def factor(self, gamma: Tensor) -> Self:
-        return self if self._back is None else self.replace(_step=gamma, _solve=self._solver(gamma))
+        if self._back is None:
+            return self
+        system, count = self._set_up(gamma)
+        return self.replace(_step=gamma, _system=system, _count=count)
 
-    def _solver(self, gamma: Scalar) -> Callable[[Vector], Vector]:
-        H, back = self.H, self._back
-        step = as_scalar(self._weighted(gamma), back)
-        if self._is_identity:
+    def _set_up(self, gamma: Scalar) -> tuple[_System, int]:
+        step = as_scalar(gamma * self.weight if isinstance(self.weight, Tensor) else gamma, self._back)
+        if self._is_identity:  # Divided through, the system is z = pull + step·x.
             keep = 1 / (1 + step)
-            pull = scale(step * keep, back)
-            return lambda x: add_scaled(pull, keep, x)
-        pull = scale(step, back)
-        exact = H.normal_solver(step, self._like)
-        if exact is not None:
-            return lambda x: exact(x + pull)
-        tol = self.tol or default_tolerance(back)
-        count = self._count(step, tol)
-        return lambda x: conjugate_gradients(
-            lambda z: add_scaled(z, step, H.normal(z)), x + pull, max_iter=count, tol=tol
-        )
-
-    def _count(self, step: Tensor, tol: float) -> int:
-        """How many conjugate gradients are enough. This reads one number, in `factor` and so outside the steps."""
+            return _System(keep, scale(step * keep, self._back)), 0
+        system = _System(step, scale(step, self._back), self.H.normal_solver(step, self._like))
+        if system.exact is not None:
+            return system, 0
         condition = ((1 + step * self.H.norm_bound() ** 2) / (1 + step * self.H.lower_bound() ** 2)).detach()
-        if is_concrete(condition):
-            require(condition.isfinite(), "LeastSquares's resolvent needs a finite step and a finite bound on ‖H‖.")
-            return min(iterations_for(float(condition.max()), tol), self.max_iter or 2**31)
+        if is_concrete(condition):  # The one value read from the device: once a call, and outside the steps.
+            condition = float(condition.max())
+            require(math.isfinite(condition), "LeastSquares's resolvent needs a finite step and bound on ‖H‖.")
+        return _System(step, system.pull, None, condition), self._enough(condition)
+
+    def replace(self, **attributes: Any) -> Self:
+        twin = super().replace(**attributes)
+        if "tolerance" in attributes and twin._step is not None:
+            return twin.replace(_count=twin._enough(twin._system.condition))
+        return twin
+
+    def _tolerance(self) -> float:
+        return max(self.tolerance or 0.0, default_tolerance(self._back))
+
+    def _enough(self, condition: Scalar) -> int:
+        """A count of conjugate gradients that reaches the tolerance, in few sizes so that steps seldom recompile."""
+        stops_early = leaves(self._back)[0].is_cpu
+        if not isinstance(condition, Tensor):
+            count = iterations_for(condition, self._tolerance())
+            count = 4 ** math.ceil(math.log(count + 64, 4)) if stops_early else 4 * math.ceil(count / 4)
+            return count if self.max_iter is None else min(count, self.max_iter)
         if self.max_iter is not None:
             return self.max_iter
+        count = 2**20 if stops_early else TRACED_ITERATIONS
         root = condition.sqrt()
         require(
-            root / 2 * (root.log() + math.log(2 / tol)) <= TRACED_ITERATIONS,
+            root / 2 * (root.log() + math.log(2 / self._tolerance())) <= count,
             "A traced LeastSquares resolvent needs more conjugate gradients at this step. Give it max_iter.",
         )
-        return TRACED_ITERATIONS
+        return count
 
     def inverse_map(self, like: Vector) -> Callable[[Vector], Vector]:
         op = self.prepare(like)

@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..linear.inputs import is_untraced
 from ..pullback import needs_gradient
+
+LARGE = 2048
+"""From this many entries on, passes over memory cost more than calls."""
 
 
 def squared_modulus(x: Tensor) -> Tensor:
@@ -15,12 +19,19 @@ def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Project onto ``[low, high]``."""
     if needs_gradient(low, high):  # clamp loses the gradient of a bound where the two are equal.
         return torch.where(x > high, high, torch.where(x < low, low, x))
-    return torch.clamp(x, low, high)
+    if x.numel() < LARGE or not x.is_cpu:
+        return torch.clamp(x, low, high)
+    x = x.clamp_min(low)  # With two tensor bounds, the CPU's clamp is not vectorised.
+    return x.clamp_max_(high) if is_untraced(x) else x.clamp_max(high)
 
 
 def ball_factor(square: Tensor, radius: Tensor) -> Tensor:
     """``min(1, radius / √square)``, with finite gradients where either is zero."""
-    return radius / square.clamp_min((radius * radius).clamp_min(torch.finfo(square.dtype).tiny)).sqrt()
+    return radius / square.clamp_min(_floor(radius)).sqrt()
+
+
+def _floor(radius: Tensor) -> Tensor:
+    return (radius * radius).clamp_min(torch.finfo(radius.dtype).tiny)
 
 
 def clip_modulus(x: Tensor, radius: Tensor) -> Tensor:
@@ -30,7 +41,14 @@ def clip_modulus(x: Tensor, radius: Tensor) -> Tensor:
 
 def group_factor(x: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
     """What each group is multiplied by to project it onto the Euclidean ball."""
-    return ball_factor(squared_modulus(x).sum(dims, keepdim=True), radius)
+    short = len(dims) == 1 and 1 <= x.shape[dims[0]] <= 8 and not x.is_complex()
+    if not (short and is_untraced(x) and is_untraced(radius) and x.numel() >= LARGE):
+        return ball_factor(squared_modulus(x).sum(dims, keepdim=True), radius)
+    first, *others = x.split(1, dims[0])  # The same formula in one buffer.
+    square = first * first
+    for other in others:
+        square.addcmul_(other, other)
+    return torch.div(radius, square.clamp_min_(_floor(radius)).sqrt_(), out=square)
 
 
 def simplex_level(x: Tensor, total: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
