@@ -10,6 +10,7 @@ import torch
 import torchsplit as ts
 
 LOW, HIGH = -0.5, 0.6
+RHO = 1.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class Data:
 
     def fit(self):
         return ts.LeastSquares(ts.Matrix(self.H), self.y)
+
+    def anchor(self):
+        """``ρ(x − z)``, with ``z = H*y``."""
+        return ts.SquaredL2(RHO, center=self.y @ self.H)
+
+    def rotation(self):
+        return ts.Affine(self.S - self.S.T)
 
     def l1(self):
         return ts.L1(self.weight)
@@ -77,21 +85,26 @@ def data(dtype=torch.float64):
 
 
 @cache
-def minimiser(*, l1=False, composite=None, boxed=False):
+def minimiser(*, l1=False, composite=None, boxed=False, denoising=False, flat=False):
     """The primal and dual solution of ``½‖Hx − y‖²`` plus the chosen terms.
 
     ``composite`` is ``"l1"`` or ``"huber"`` (ℓ1 smoothed by ``½‖·‖²``), applied to ``Lx``, and the dual is that
-    term's. Without it the dual is the gradient of the fit.
+    term's. Without it the dual is the gradient of the fit. ``denoising`` puts `Data.anchor` in place of the fit, and
+    ``flat`` confines ``x`` to the span of the rows of ``L``.
     """
     d = data()
     H, L, weight = d.H.numpy(), d.L.numpy(), float(d.weight)
     primals, duals = [], []
-    for y in d.y.numpy():
+    measurements = d.y.numpy()
+    if denoising:
+        H, measurements = RHO**0.5 * np.eye(5), RHO**0.5 * measurements @ H
+    for y in measurements:
         x, u = cp.Variable(5), cp.Variable(3)
         objective = cp.sum_squares(H @ x - y) / 2 + (weight * cp.norm1(x) if l1 else 0)
         if composite:
             objective += weight * cp.norm1(u) if composite == "l1" else cp.sum(cp.huber(u, weight)) / 2
         constraints = [L @ x == u] + ([x >= LOW, x <= HIGH] if boxed else [])
+        constraints += [x == L.T @ cp.Variable(3)] if flat else []
         cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
         primals.append(x.value)
         duals.append(constraints[0].dual_value if composite else H.T @ (H @ x.value - y))

@@ -66,7 +66,9 @@ def fixed_point(case, d, plan):
     """A fixed point of ``plan``. Only a shadow method's depends on the step."""
     solution = ts.solve(case.method(), case.start(d.zeros()), tol=1e-12, max_iter=5000, **case.operators(d))
     if isinstance(plan.method, ts.iterations.douglas_rachford.ShadowIteration):
-        return as_vector(solution.x) + plan.steps.step * as_vector(solution.dual)
+        solved, point = case.method().bind(case.start(d.zeros()), **case.operators(d)), as_vector(solution.state)
+        shadow = solved.method.shadow(point, solved.ops, solved.steps)
+        return shadow + (point - shadow) * (plan.steps.step / solved.steps.step)
     return as_vector(solution.state)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from ..iterations.base import Iteration
+from ..iterations.metric import DiagonalMetric
 from ..iterations.ranges import Ranged
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
@@ -63,8 +64,8 @@ class Equilibrium(nn.Module):
 
     def _touch_steps(self, x: Vector) -> Vector:
         """Give learnable steps a zero gradient rather than none, which distributed training would wait for."""
-        raws = [part.raw for part in self.modules() if isinstance(part, Ranged) and part.learnable]
+        raws = [part.raw for part in self.modules() if isinstance(part, Ranged | DiagonalMetric) and part.learnable]
         if raws:
-            zero = as_scalar(0 * sum(raw.nan_to_num(0, 0, 0) for raw in raws), x)
+            zero = as_scalar(0 * sum(raw.nan_to_num(0, 0, 0).sum() for raw in raws), x)
             x = blockwise(lambda t: t + zero, x) if zero.requires_grad else x
         return as_lists(x)
