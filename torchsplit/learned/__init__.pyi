@@ -1,5 +1,5 @@
-from .firm import FirmCNN as FirmCNN
-from .firm import FirmMLP as FirmMLP
+from .firm_cnn import FirmCNN as FirmCNN
+from .firm_mlp import FirmMLP as FirmMLP
 from .monotone_mlp import MonotoneMLP as MonotoneMLP
 from .plug_and_play import PlugAndPlay as PlugAndPlay
 from .ridge import GuidedRidge as GuidedRidge

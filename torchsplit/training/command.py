@@ -25,11 +25,14 @@ from .pictures import ValidationPictures
 
 CONFIG = "config.yaml"
 
-# Lightning's advice that does not apply here: patches come from memory, and the epochs are ours to size.
+# Warnings of Lightning and its parser that do not apply here, or that a user can do nothing about.
 _ADVICE = (
     "does not have many workers",
     "is smaller than the logging interval",
     "LeafSpec",
+    "will be removed in v5",
+    "JsonargparseDeprecationWarning",
+    "dataloader is not resumable",
     "args parameter is intended",
 )
 
@@ -138,7 +141,7 @@ def fit(arguments: Sequence[str]) -> Path:
     """
     with warnings.catch_warnings():
         for advice in _ADVICE:
-            warnings.filterwarnings("ignore", f".*{advice}")
+            warnings.filterwarnings("ignore", f"(?s).*{advice}")
         program = TrainingCLI(arguments)
         # On a CPU, arithmetic on denormal gradients is many times slower.
         torch.set_flush_denormal(True)

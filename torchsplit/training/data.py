@@ -105,8 +105,7 @@ class ImageData(LightningDataModule):
             seed=self.seed,
         )
         rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        numbers = BatchNumbers(self.batches_per_epoch, rank, processes)
-        numbers.set_epoch(self.trainer.current_epoch if self.trainer else 0)
+        numbers = BatchNumbers(self.batches_per_epoch, rank, processes, self._batches_taken)
         return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader[Tensor]:
@@ -118,6 +117,9 @@ class ImageData(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Tensor]:
         """The validation images, whole."""
         return DataLoader(Pictures(self._validation, channels=self._channels(), crop=None, min_size=self.patch_size))
+
+    def _batches_taken(self) -> int:
+        return self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0
 
     def _channels(self) -> int:
         restorer = getattr(self.trainer.lightning_module, "restorer", None) if self.trainer else None

@@ -101,15 +101,19 @@ class PatchBatches(Dataset[Tensor]):
 
 
 class BatchNumbers(DistributedSampler[int]):
-    """The batches that one process takes in one epoch: no two processes or epochs share one."""
+    """The batches that one process takes in one epoch: no two processes or epochs share one.
 
-    def __init__(self, batches: int, rank: int, processes: int) -> None:
+    ``taken`` says how many each has had so far. The epoch that Lightning tells a sampler is one off after a resume.
+    """
+
+    def __init__(self, batches: int, rank: int, processes: int, taken: Callable[[], int]) -> None:
         # Being a DistributedSampler keeps Lightning from wrapping it in another.
-        self.num_samples, self.rank, self.num_replicas, self.epoch = batches, rank, processes, 0
+        self.num_samples, self.rank, self.num_replicas, self.taken = batches, rank, processes, taken
 
     def __iter__(self) -> Iterator[int]:
-        for n in range(self.num_samples):
-            yield (self.epoch * self.num_samples + n) * self.num_replicas + self.rank
+        first = self.taken()
+        for n in range(first, first + self.num_samples):
+            yield n * self.num_replicas + self.rank
 
 
 class Pictures(Dataset[Tensor]):
