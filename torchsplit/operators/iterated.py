@@ -166,7 +166,7 @@ def with_tolerance(operator: Any, tolerance: float | None) -> Any:
     """A shallow copy of an operator in which every inner iteration, however deep, has this tolerance."""
     if isinstance(operator, torch.nn.ModuleList):
         return torch.nn.ModuleList([with_tolerance(part, tolerance) for part in operator])
-    if not isinstance(operator, MonotoneOperator) or not any(isinstance(m, Iterated) for m in operator.modules()):
+    if not isinstance(operator, MonotoneOperator) or not any(hasattr(m, "tolerance") for m in operator.modules()):
         return operator
     changes = {name: with_tolerance(part, tolerance) for name, part in operator._modules.items() if part is not None}
-    return operator.replace(**changes, **({"tolerance": tolerance} if isinstance(operator, Iterated) else {}))
+    return operator.replace(**changes, **({"tolerance": tolerance} if hasattr(operator, "tolerance") else {}))
