@@ -4,6 +4,7 @@ from . import learned as learned
 from . import linear as linear
 from . import networks as networks
 from . import operators as operators
+from . import problems as problems
 from . import spaces as spaces
 from . import training as training
 from .imaging import Downsample as Downsample
@@ -53,6 +54,7 @@ from .iterations import Schedule as Schedule
 from .iterations import Tseng as Tseng
 from .iterations import VariableMetric as VariableMetric
 from .iterations import WarpedResolvent as WarpedResolvent
+from .iterations import choose as choose
 from .iterations import minimax as minimax
 from .linear import AsComplex as AsComplex
 from .linear import BlockDiagonal as BlockDiagonal

@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
-from ..iterations.forward_backward import ForwardBackward
-from ..networks.equilibrium import Equilibrium
-from ..operators.base import MonotoneOperator
+from ..precision import full_precision
+from ..spaces import add_scaled
 from .guided import GuidedRestorer
+from .objective import Objective, equilibrium, improve, rough
+from .restorer import Stage
 
 
 class AdaptiveRestorer(GuidedRestorer):
     """The solution of a convex problem whose local weights a U-Net sets, with implicit gradients.
 
-    The arguments are those of `FastRestorer`, without the depth.
+    The arguments are those of `FastRestorer`, without the depth. In training mode the tolerances are looser.
     """
 
     guarantee = (
@@ -33,4 +33,14 @@ class AdaptiveRestorer(GuidedRestorer):
         blocks: Sequence[int] = (1, 1, 1),
     ) -> None:
         super().__init__(channels, filters, kernel_size, max_gain, widths, blocks)
-        self.network = Equilibrium(ForwardBackward(relaxation=1.0), tol=1e-5, max_iter=1000, backward_tol=1e-2)
+        self.network = equilibrium()
+
+    def _denoising(self, C: Objective, y: Tensor) -> Stage:
+        # The problem is linear, so conjugate gradients bring the start most of the way.
+        with full_precision(y.device):
+            tol = 5e-3 if self.training else 5e-4
+            x = improve(lambda x: add_scaled(x, C.weight, C.prior(x)), y, y, tol=tol, max_iter=100)
+        return self._finishing(C, x)
+
+    def _finishing(self, C: Objective, x: Tensor) -> Stage:
+        return rough(self.network) if self.training else self.network, x, {"C": C}

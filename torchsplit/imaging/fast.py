@@ -2,15 +2,22 @@
 
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from ..iterations.forward_backward import ForwardBackward
 from ..iterations.inertial import Inertial
 from ..learned.filter_bank import require_size
+from ..networks.equilibrium import Equilibrium
 from ..networks.unrolled import Unrolled
 from .guided import GuidedRestorer
+from .objective import Objective
+from .restorer import Stage
 
 
 class FastRestorer(GuidedRestorer):
     """A few inertial forward-backward layers on a convex problem whose local weights a U-Net sets.
+
+    A few layers cannot undo an operator, so with one they start from a rough solution of their problem.
 
     Args:
         channels: 1 for gray, 3 for colour.
@@ -42,3 +49,10 @@ class FastRestorer(GuidedRestorer):
         require_size("depth", depth, 1, 64)
         self.architecture["depth"] = depth
         self.network = Unrolled([Inertial(ForwardBackward(relaxation=1.0)) for _ in range(depth)])
+
+    def _denoising(self, C: Objective, y: Tensor) -> Stage:
+        return self.network, y, {"C": C}
+
+    def _finishing(self, C: Objective, x: Tensor) -> Stage:
+        solver = Equilibrium(self.network.layers[-1].iteration, tol=1e-4, max_iter=2000, backward_tol=1e-2)
+        return self.network, solver(x, C=C), {"C": C}

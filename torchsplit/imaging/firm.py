@@ -1,23 +1,24 @@
 """The restorer with one fixed convex prior."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
-from ..iterations.forward_backward import ForwardBackward
 from ..learned.activations import PooledClip
 from ..learned.ridge import Ridge
 from ..linear.base import Identity, LinearOperator
-from ..networks.equilibrium import Equilibrium
 from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
+from ..precision import full_precision
 from ..spaces import Scalar
-from .restorer import Restorer
+from .inversion import Inversion
+from .objective import Objective, equilibrium, rough
+from .restorer import Restorer, Stage
 
 
 class FirmRestorer(Restorer):
     """The minimiser of ``½‖Hx − y‖² + R(x)``, for a learned convex ``R`` that depends on the noise level alone.
+
+    In training mode the tolerances are looser.
 
     Args:
         channels: 1 for gray, 3 for colour.
@@ -49,7 +50,7 @@ class FirmRestorer(Restorer):
             B=PooledClip(filters, groups, window, 2),
         )
         self.exponent = nn.Parameter(torch.zeros(groups))
-        self.network = Equilibrium(ForwardBackward(relaxation=1.0), tol=1e-5, max_iter=1000, backward_tol=1e-2)
+        self.network = equilibrium()
         self.channels = channels
         self.architecture = {
             "channels": channels,
@@ -68,15 +69,22 @@ class FirmRestorer(Restorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
-    ) -> tuple[Any, Tensor, dict[str, Any]]:
+    ) -> Stage:
         if guide is not None:
             raise ValueError("FirmRestorer has one fixed prior and takes no guide. Use an adaptive or a fast model.")
         data = self._checked(y, sigma, operator, strength)
-        return self.network, data.y, {"C": LeastSquares(Identity(), data.y) + self._prior(data.sigma, data.y)}
+        if data.operator is None:
+            x, level, fit = data.y, data.sigma, LeastSquares(Identity(), data.y)
+        else:
+            with full_precision(y.device):
+                task = Inversion(data)
+                x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level))
+        C = Objective(fit, self._prior(level), torch.ones_like(level))
+        return rough(self.network) if self.training else self.network, x, {"C": C}
 
-    def _prior(self, sigma: Tensor, like: Tensor) -> MonotoneOperator:
+    def _prior(self, sigma: Tensor) -> MonotoneOperator:
         """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""
         relative = (10 * sigma).clamp_min(1e-12).log()[:, None]
         trained = (10 * sigma.clamp(*self.sigma_range)).log()[:, None]
         shift = relative + (0.3 + self.exponent.to(sigma.dtype)) * trained
-        return self.prior.replace(B=self.prior.B.shifted(shift)).prepare(like)
+        return self.prior.replace(B=self.prior.B.shifted(shift))

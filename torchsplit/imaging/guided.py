@@ -1,29 +1,31 @@
 """What the restorers with a guided prior share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..checks import require_finite, require_same_device
 from ..learned.ridge import GuidedRidge
 from ..linear.base import Identity, LinearOperator
 from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
+from ..precision import full_precision
 from ..spaces import Scalar, scale
 from .guide import Guide
+from .inversion import Inversion
 from .objective import Objective
-from .restorer import Measurement, Restorer
+from .restorer import Restorer, Stage
+
+EARLIER_STAGES = 2
+FIRST_LEVEL = 18 / 255
 
 
 class GuidedRestorer(Restorer):
     """Each stage minimises ``½‖Hx − y‖² + ½Σ w·(Lx)²``, with weights ``w`` that a U-Net reads from a guide image.
 
-    A subclass gives the ``network`` that does so.
+    A subclass gives the network that does so.
     """
-
-    network: nn.Module
 
     def __init__(
         self,
@@ -55,41 +57,57 @@ class GuidedRestorer(Restorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
-    ) -> tuple[Any, Tensor, dict[str, Any]]:
+    ) -> Stage:
         data = self._checked(y, sigma, operator, strength)
         if guide is not None:
             _check_guide(guide, data.back)
-        if data.operator is None:
-            return self._denoising(data.y, data.sigma, data.y if guide is None else guide)
-        return self._inversion(data, guide)
+        if data.operator is not None:
+            return self._inversion(Inversion(data), guide)
+        y, sigma = data.y, data.sigma
+        # Below the trained range the prior fades with the variance, so that no noise means no change.
+        fade = (sigma / self.sigma_range[0]).clamp_max(1).square()
+        prior = self._prior(y if guide is None else guide, sigma, y)
+        return self._denoising(Objective(LeastSquares(Identity(), y), prior, fade), y)
 
     def inherit(self, other: Restorer) -> None:
         super().inherit(other)
         assert isinstance(other, GuidedRestorer)
         self.guide.inherit(other.guide)
 
-    def _denoising(self, y: Tensor, sigma: Tensor, guide: Tensor) -> tuple[Any, Tensor, dict[str, Any]]:
-        C = Objective(LeastSquares(Identity(), y), *self._prior(guide, sigma, y))
-        return self.network, self._start(C, y), {"C": C}
-
-    def _inversion(self, data: Measurement, guide: Tensor | None) -> tuple[Any, Tensor, dict[str, Any]]:
+    def _denoising(self, C: Objective, y: Tensor) -> Stage:
+        """The stage that denoises ``y`` by ``Cx = 0``."""
         raise NotImplementedError
 
-    def _start(self, C: MonotoneOperator, x: Tensor) -> Tensor:
-        """Where the network starts on ``Cx = 0``, given an estimate."""
-        return x
+    def _finishing(self, C: Objective, x: Tensor) -> Stage:
+        """The stage that solves ``Cx = 0`` from a close estimate."""
+        raise NotImplementedError
 
-    def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> tuple[MonotoneOperator, Tensor]:
-        """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``, and its weight."""
+    def _inversion(self, task: Inversion, guide: Tensor | None) -> Stage:
+        """The last of a few stages, each guided by the one before. The earlier ones carry no gradient."""
+        with full_precision(task.back.device):
+            x = task.smooth_estimate()
+            if guide is None:
+                first = task.level.clamp_min(FIRST_LEVEL)
+                with torch.no_grad():
+                    for stage in range(EARLIER_STAGES):
+                        level = first * (task.level / first) ** (stage / EARLIER_STAGES)
+                        x = task.estimate(x, task.weight(level), self._prior(task.guide(x, level), level, x), 15)
+                guide = task.guide(x, task.level)
+            weight, prior = task.weight(task.level), self._prior(guide, task.level, x)
+            x = task.estimate(x, weight, prior, 100)
+        return self._finishing(Objective(task.fit(weight), prior, torch.ones_like(weight)), x)
+
+    def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> MonotoneOperator:
+        """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``."""
         low, high = self.sigma_range
-        # Above the trained range the guide is scaled down into it. Below, the prior fades with the variance.
-        guide = scale(high / sigma.clamp_min(high), guide)
-        level = sigma.clamp(low, high)
+        # Above the trained range, the guide is scaled down into it.
+        guide, level = scale(high / sigma.clamp_min(high), guide), sigma.clamp(low, high)
         if guide.is_complex():  # An edge in either part is kept.
             logits = torch.minimum(self.guide(guide.real, level), self.guide(guide.imag, level))
         else:
             logits = self.guide(guide, level)
-        return self.prior(logits.to(sigma.dtype)).prepare(like), (sigma.clamp_max(low) / low).square()
+        with full_precision(like.device):
+            return self.prior(logits.to(sigma.dtype)).prepare(like)
 
 
 def _check_guide(guide: Tensor, like: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""The operator whose zero a restorer seeks."""
+"""The operator whose zero a restorer seeks, and the means to find it."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..checks import is_concrete
+from ..iterations.forward_backward import ForwardBackward
+from ..networks.equilibrium import Equilibrium
 from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
 from ..spaces import add_scaled, inner, ratio
@@ -49,6 +51,16 @@ class Objective(MonotoneOperator):
     @property
     def strong_monotonicity(self) -> Any:
         return self.fit.strong_monotonicity
+
+
+def equilibrium() -> Equilibrium:
+    """The network that solves ``Cx = 0``."""
+    return Equilibrium(ForwardBackward(relaxation=1.0), tol=1e-5, max_iter=2000, backward_tol=1e-4)
+
+
+def rough(network: Equilibrium) -> Equilibrium:
+    """The same layer with the tolerances of training, where a gradient is noisy anyway."""
+    return Equilibrium(network.iteration, tol=2e-4, max_iter=network.max_iter, backward_tol=0.05)
 
 
 @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import warnings
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,9 @@ from ..linear.base import Identity, LinearOperator
 from ..networks.solver import Solution, solve
 from ..precision import full_precision
 from ..spaces import Scalar, as_scalar
+
+Stage: TypeAlias = tuple[Any, Tensor, dict[str, Any]]
+"""A network, its start, and the operators of its call."""
 
 
 class Measurement(NamedTuple):
@@ -50,7 +53,7 @@ class Restorer(nn.Module):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
-    ) -> tuple[Any, Tensor, dict[str, Any]]:
+    ) -> Stage:
         """The last stage as ``(network, x0, operators)``: the restored image is ``network(x0, **operators)``."""
         raise NotImplementedError(f"{type(self).__name__} does not define problem().")
 
@@ -70,7 +73,8 @@ class Restorer(nn.Module):
             sigma: The standard deviation of the noise in ``y``: a number, or one for each sample.
             operator: The forward model ``H``; the identity if omitted.
             strength: Above 1 smooths more, below 1 less.
-            guide: The image from which a guided model sets its local weights. It makes its own if omitted.
+            guide: The image from which a guided model sets its local weights. It makes its own if omitted; with an
+                operator, gradients treat that one as a constant.
 
         Returns:
             Images with the shape of ``operator.adjoint(y)``, not clipped.

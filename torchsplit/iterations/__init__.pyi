@@ -13,6 +13,7 @@ from .blocks.schedules import RecordedSchedule as RecordedSchedule
 from .blocks.schedules import Schedule as Schedule
 from .chambolle_pock import ChambollePock as ChambollePock
 from .chen_teboulle import ChenTeboulle as ChenTeboulle
+from .choice import choose as choose
 from .combettes_pesquet import CombettesPesquet as CombettesPesquet
 from .composite_partial_inverse import CompositePartialInverse as CompositePartialInverse
 from .composition_method import ResolventCompositionMethod as ResolventCompositionMethod

@@ -34,7 +34,10 @@ class FilterBank(LinearOperator):
         if not 0 < max_gain <= 1e4:
             raise ValueError(f"max_gain must be positive and at most 10000, not {max_gain}.")
         self.filters, self.max_gain = filters, float(max_gain)
-        self.weight = nn.Parameter(0.3 * torch.randn(filters // mirrors, channels, *[kernel_size] * dims))
+        # Wide random filters train slowly, so taps beyond the central five start small.
+        core = min(kernel_size, 5)
+        taper = nn.functional.pad(torch.ones([core] * dims), [(kernel_size - core) // 2] * 2 * dims, value=0.2)
+        self.weight = nn.Parameter(0.3 * taper * torch.randn(filters // mirrors, channels, *taper.shape))
         self.raw_gain = nn.Parameter(torch.full((), -1.0))
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,0 +1,132 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchsplit as ts
+from torchsplit.learned.activations import PooledClip
+from torchsplit.learned.filter_bank import FilterBank
+from torchsplit.spaces import inner
+
+SIZES = {1: (9,), 2: (4, 5), 3: (2, 3, 3)}
+
+
+def guided(dims):
+    return ts.learned.GuidedRidge(2, filters=8, kernel_size=3, dims=dims)(9 * torch.randn(1, 8, *SIZES[dims]))
+
+
+PRIORS = {
+    "clip": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims),
+    "pooled": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims, B=PooledClip(8, 3, 3, dims)),
+    "spline": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims, B=ts.learned.Spline(8)),
+    "guided": guided,
+}
+
+
+@torch.no_grad()
+def scrambled(module, size):
+    for parameter in module.parameters():
+        parameter.normal_(0, size)
+    return module.double()
+
+
+def dense(L, shape):
+    return L(torch.eye(torch.Size(shape).numel()).double().reshape(-1, *shape)).flatten(1)
+
+
+@given(
+    st.lists(st.integers(1, 5), min_size=1, max_size=3),
+    st.integers(1, 2),
+    st.sampled_from([3, 5]),
+    st.sampled_from([0.0, 1e-20, 1.0, 1e20]),
+)
+def test_the_filters_keep_their_bound_at_every_size_and_weight(size, channels, kernel, spread):
+    L = scrambled(FilterBank(channels, 4, kernel, len(size), 9.0), spread)
+    assert torch.linalg.matrix_norm(dense(L, (channels, *size)), 2) <= L.norm_bound() <= 3
+
+
+def test_the_bound_is_nearly_attained():
+    L = FilterBank(1, 8, 5, 2, 16.0).double()
+    assert 0.97 * L.norm_bound() < torch.linalg.matrix_norm(dense(L, (1, 20, 20)), 2) <= L.norm_bound()
+
+
+@pytest.mark.parametrize("dims", SIZES)
+@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("spread", [0.5, 30.0])
+def test_the_jacobian_is_symmetric_and_within_the_declared_constants(name, dims, spread):
+    prior, x = scrambled(PRIORS[name](dims), spread), 0.1 * torch.randn(1, 2, *SIZES[dims]).double()
+    jacobian = torch.func.jacfwd(prior.prepare(x))(x).reshape(x.numel(), -1).detach()
+    torch.testing.assert_close(jacobian, jacobian.T)
+    eigenvalues = torch.linalg.eigvalsh(jacobian)
+    assert prior.is_subdifferential
+    assert eigenvalues[0] >= -1e-9
+    assert eigenvalues[-1] <= min(prior.lipschitz, 1 / prior.cocoercivity) * (1 + 1e-9)
+
+
+def test_the_clip_is_the_gradient_of_its_potential():
+    clip, u = scrambled(PooledClip(4, 2, 3, 1), 1.0), torch.randn(1, 4, 6).double().requires_grad_()
+    squares = torch.nn.functional.pad(u[0] ** 2, (1, 1))
+    potential = 0
+    for shares, window, t in zip(
+        clip.membership.softmax(0), clip.pooling.softmax(2), clip.log_threshold.exp(), strict=True
+    ):
+        for i in range(6):
+            potential = potential + t**2 * (1 + shares @ squares[:, i : i + 3] @ window[0] / t**2).sqrt()
+    torch.testing.assert_close(clip(u), torch.autograd.grad(potential, u)[0])
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_the_resolvent_solves_its_equation_for_each_sample(name):
+    prior, x = (
+        PRIORS[name](2).double(),
+        torch.randn(3, 2, 4, 5).double() * torch.tensor([1e-3, 1, 1e3]).view(3, 1, 1, 1),
+    )
+    gamma = torch.tensor([0.1, 1.0, 0.3]).double()
+    with torch.no_grad():
+        p = prior.resolvent(x, gamma)
+        torch.testing.assert_close(p + gamma.view(3, 1, 1, 1) * prior(p), x)
+        torch.testing.assert_close(prior.resolvent(x[:1], 0.1), p[:1])
+
+
+def test_the_resolvent_is_differentiable():
+    prior, x = PRIORS["clip"](1).double(), torch.randn(1, 2, 5).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda x, _: prior.resolvent(x, 0.2), (x, prior.L.weight), fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ["clip", "pooled", "guided"])
+def test_a_constant_is_left_alone_up_to_the_border_with_finite_gradients(name):
+    prior = PRIORS[name](2)
+    for value in (0.0, 0.7):
+        output = prior(torch.full((1, 2, 4, 5), value))
+        assert output.abs().max() < 1e-5
+        assert all(g.isfinite().all() for g in torch.autograd.grad(output.square().sum(), list(prior.parameters())))
+
+
+@pytest.mark.parametrize("name", ["pooled", "guided"])
+def test_cocoercive_on_complex_images(name):
+    prior, (x, z) = PRIORS[name](2).double(), 0.1 * torch.randn(2, 5, 2, 4, 5, dtype=torch.complex128)
+    change = prior(x) - prior(z)
+    assert (inner(change, x - z) >= prior.cocoercivity * inner(change, change)).all()
+
+
+def test_a_prepared_prior_traces():
+    x = torch.randn(1, 2, 4, 5)
+    prior = PRIORS["pooled"](2)
+    torch.testing.assert_close(torch.compile(prior.prepare(x), fullgraph=True, backend="eager")(x), prior(x))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ts.learned.Ridge(0), "channels"),
+        (lambda: ts.learned.Ridge(1, filters=6, dims=3), "multiple of 4"),
+        (lambda: ts.learned.Ridge(1, kernel_size=4), "odd"),
+        (lambda: ts.learned.Ridge(1, dims=4), "dims"),
+        (lambda: ts.learned.Ridge(1, max_gain=0), "max_gain"),
+        (lambda: ts.learned.Ridge(1)(torch.ones(1, 3, 8, 8)), r"\(batch, 1, height, width\)"),
+        (lambda: guided(2).prepare(torch.ones(1, 2, 8, 8)), "local weights have shape"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
