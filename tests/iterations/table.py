@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.iterations import composite_cases, first_cases, plain_cases
+from tests.iterations import block_cases, composite_cases, first_cases, plain_cases
 
-CASES = [*first_cases.CASES, *plain_cases.CASES, *composite_cases.CASES]
+CASES = [*first_cases.CASES, *block_cases.CASES, *plain_cases.CASES, *composite_cases.CASES]
 
 every_method = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..spaces import Blocks, Scalar, Vector, inner, norm, scale, towards
+from ..spaces import Blocks, Scalar, Vector, inner, leaves, scale, towards
 from .roles import Operators
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ class Plan:
 
     memoryless = True
     """Whether the next point depends on the current point alone, as acceleration needs."""
+    fusable = True
+    """Whether one compiled graph serves every iteration. It does not where a schedule picks the work."""
 
     def __init__(self, method: Iteration, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> None:
         self.method, self.ops, self.steps, self.limits, self.defaults = method, ops, steps, limits, defaults
@@ -86,15 +89,28 @@ class Plan:
             return v
         return Blocks([block if w is None else scale(w, block) for w, block in zip(self.weights, v, strict=True)])
 
+    def length(self, v: Vector) -> Tensor:
+        """The norm of `balanced`, in one pass over memory. It is for tests of a stop, not for gradients."""
+        if isinstance(v, Tensor):
+            return _length(v)
+        lengths = []
+        for weight, block in zip(self.weights or [None] * len(v), v, strict=True):
+            lengths += [_length(t) if weight is None else weight * _length(t) for t in leaves(block)]
+        return torch.linalg.vector_norm(torch.stack(lengths), dim=0)
+
     def size(self, point: Vector) -> Tensor:
         """What a residual at ``point`` is relative to."""
-        return norm(self.balanced(self.method.yardstick(point, self.ops, self.steps)))
+        return self.length(self.method.yardstick(point, self.ops, self.steps))
 
     def residual(self, before: State, after: State) -> Tensor:
         """``‖Tz − z‖`` at the point of ``before``, given the state that followed it."""
         if self.memoryless:
-            return norm(self.balanced(after.point - before.point)) / self.steps.relaxation
-        return norm(self.balanced(self.smooth_update(before.point) - before.point))
+            return self.length(after.point - before.point) / self.steps.relaxation
+        return self.residual_from(before.point, after.memory)
+
+    def residual_from(self, point: Vector, memory: Any) -> Tensor:
+        """The residual at ``point``, given the memory that the iteration from there left."""
+        return self.length(self.smooth_update(point) - point)
 
     def gain(self) -> Scalar:
         """How much a residual must be magnified because a step is far below its default."""
@@ -104,9 +120,17 @@ class Plan:
                 gain = (default / (4 * value)).clamp_min(gain)
         return gain
 
+    def recording(self) -> Any:
+        """The schedule that replays the iterations made so far, if a schedule or an executor chose their blocks."""
+        return None
+
     def running_on(self, executor: Any) -> AbstractContextManager[Plan]:
         """This plan with its work sent to a `concurrent.futures.Executor`."""
         raise ValueError(
             f"{type(self.method).__name__} has no blocks to send to an executor. "
             "Use BlockProjectiveSplitting or SaddleSplitting."
         )
+
+
+def _length(t: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(t, dim=tuple(range(1, t.ndim))) if t.ndim > 1 else t.abs()

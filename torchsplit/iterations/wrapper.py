@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..spaces import Scalar, Vector
 from .base import Iteration
@@ -34,13 +34,19 @@ class Wrapper(Iteration):
 
 
 class WrappedPlan(Plan):
-    """A plan around another."""
+    """A plan around another. The last item of its memory is the other's."""
 
     memoryless = False
 
     def __init__(self, wrapped: Plan) -> None:
         super().__init__(wrapped.method, wrapped.ops, wrapped.steps, wrapped.limits, wrapped.defaults)
-        self.wrapped = wrapped
+        self.wrapped, self.fusable = wrapped, wrapped.fusable
+
+    def residual_from(self, point: Vector, memory: Any) -> Tensor:
+        return self.wrapped.residual_from(point, memory[-1])
+
+    def recording(self) -> Any:
+        return self.wrapped.recording()
 
     def gain(self) -> Scalar:
         return self.wrapped.gain()
@@ -49,7 +55,7 @@ class WrappedPlan(Plan):
     def running_on(self, executor: Any) -> Iterator[Plan]:
         with self.wrapped.running_on(executor) as running:
             twin = copy(self)
-            twin.wrapped = running
+            twin.wrapped, twin.fusable = running, running.fusable
             yield twin
 
 

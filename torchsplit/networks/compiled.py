@@ -10,6 +10,7 @@ import torch
 from ..checks import is_concrete
 from ..iterations.plan import Plan, State
 from ..spaces import leaves
+from .pace import parts_of
 
 SMALLEST = 2**14
 """A state with fewer numbers than this stays eager: compiling takes seconds and would save microseconds."""
@@ -25,9 +26,9 @@ def _advance(plan: Plan, state: State) -> State:
 def stepper(plan: Plan, state: State) -> Callable[[State], State]:
     """``plan.advance``, compiled where that pays and works."""
     tensors = leaves(state.point)
-    if not is_concrete(tensors[0]) or sum(t.numel() for t in tensors) < SMALLEST:
+    if not plan.fusable or not is_concrete(tensors[0]) or sum(t.numel() for t in tensors) < SMALLEST:
         return plan.advance
-    key = _structure(plan)
+    key = (type(plan), type(plan.method), *map(type, parts_of(plan)))
     if key not in _compiled:
         # PyTorch limits the compilations of one code object, so each structure of problem gets its own.
         _compiled[key] = torch.compile(types.FunctionType(_advance.__code__.replace(), globals()))
@@ -45,11 +46,6 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
             return state
 
     return advance
-
-
-def _structure(plan: Plan) -> tuple[type, ...]:
-    operators = [operator for operator in plan.ops.as_dict().values() if isinstance(operator, torch.nn.Module)]
-    return type(plan), type(plan.method), *[type(part) for operator in operators for part in operator.modules()]
 
 
 def _notify(error: Any) -> None:

@@ -14,9 +14,8 @@ from .report import claim, plain, weakest
 
 def hypotheses_of(iteration: Iteration, plan: Plan) -> list[dict[str, Any]]:
     """Those on the operators, on the steps, and on the method itself."""
-    named = {
-        name: item for name, item in plan.ops.as_dict().items() if name != "B_inverse" or "B" not in plan.ops.letters
-    }
+    derived = ["inversion", "B_inverse"] if "B" in plan.ops.letters else ["inversion"]
+    named = {name: item for name, item in plan.ops.as_dict().items() if name not in derived}
     found = [item for name, operator in named.items() for item in _on_operator(name, operator)]
     trust = weakest(*[item["evidence"] for item in found])
     for name, value, limit in zip(plan.steps._fields, plan.steps, plan.limits, strict=True):
@@ -45,6 +44,8 @@ def notes_on(plan: Plan) -> list[str]:
         notes.append(
             "A plug-and-play map is the resolvent of another operator at each step, so the limit depends on it."
         )
+    if plan.method.step_moves_solution:
+        notes.append("The step is part of this method's problem, so the limit depends on it.")
     return notes
 
 
@@ -63,10 +64,13 @@ def _on_operator(name: str, operator: Any) -> Iterator[dict[str, Any]]:
         except NotImplementedError:
             yield claim(f"{subject} is linear with an exact adjoint", evidence)
     elif isinstance(operator, MonotoneOperator):
-        if name[0] in "CD" and cocoercivity_of(operator) is not None:
+        role = {"BC": "C", "DC": "C", "BQ": "Q", "DQ": "Q", "R": "Q", "D": "B"}.get(name, name[0])
+        if role in "CD" and cocoercivity_of(operator) is not None:
             yield claim(f"{subject} is cocoercive", evidence, cocoercivity_of(operator))
-        elif name[0] in "QD" and lipschitz_of(operator) is not None:
+        elif role in "QD" and lipschitz_of(operator) is not None:
             yield claim(f"{subject} is monotone and Lipschitz", evidence, lipschitz_of(operator))
+        elif role in "UK":
+            yield claim(f"{subject} is monotone and single-valued", evidence)
         else:
             yield claim(f"{subject} is maximally monotone: its resolvent is firmly nonexpansive", evidence)
         mu = operator.strong_monotonicity

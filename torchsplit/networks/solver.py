@@ -33,6 +33,7 @@ class Solution:
         history: the residual at each check, of shape ``(checks, batch)``.
         checked_at: the iteration of each check.
         state: the method's last point, for a ``warm_start``.
+        schedule: where a schedule or an executor chose the blocks, a `RecordedSchedule` that replays the solve.
     """
 
     x: Vector
@@ -43,6 +44,7 @@ class Solution:
     history: Tensor = field(repr=False)
     checked_at: list[int] = field(repr=False)
     state: Vector = field(repr=False)
+    schedule: Any = field(default=None, repr=False)
 
 
 def solve(
@@ -74,7 +76,7 @@ def solve(
         max_iter: the most iterations.
         accelerate: use safeguarded Anderson acceleration. Wrappers and methods with memory run without it.
         check_every: the iterations between two tests for a stop, which are also the points of acceleration.
-            ``None`` starts at 8, or at 2 with learned operators, and grows in a long solve.
+            ``None`` starts at 2 to 16, by the cost of an iteration, and grows in a long solve.
         compile: fuse the iteration with `torch.compile`. Small problems stay eager.
         gradient: ``"exact"`` solves the backward equation to ``backward_tol`` and warns if it cannot. ``"truncated"``
             stops that solve after ``backward_max_iter`` iterations, silently. ``"jacobian_free"`` differentiates the
@@ -82,7 +84,7 @@ def solve(
         backward_tol: by default ``tol``.
         backward_max_iter: by default ``max_iter``, or 10 for a truncated gradient.
         warm_start: an earlier `Solution` or its ``state``, to go on from in place of ``x0``.
-        executor: where a block-iterative method runs its blocks, asynchronously.
+        executor: where a block-iterative method runs its blocks, asynchronously. A Dask ``Client`` serves too.
         callback: called with a `Progress` at each check.
         **operators: those that come with the data, by letter.
     """
@@ -128,9 +130,8 @@ def conclude(plan: Plan, z: Vector, run: Run) -> Solution:
     with full_precision(run.residual.device):
         x, dual = plan.method.solution(z, plan.ops, plan.steps), plan.method.dual(z, plan.ops, plan.steps)
     history, state = torch.stack(run.history), as_lists(blockwise(Tensor.detach, z))
-    return Solution(
-        as_lists(x), as_lists(dual), run.converged, run.iterations, run.residual, history, run.checked_at, state
-    )
+    report = run.converged, run.iterations, run.residual, history, run.checked_at
+    return Solution(as_lists(x), as_lists(dual), *report, state, plan.recording())
 
 
 def require_iteration(iteration: object) -> None:
