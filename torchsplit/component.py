@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, Self, TypeAlias
 
+import torch
 from torch import Tensor, nn
 
 from .checks import require_same_device
@@ -61,4 +62,4 @@ def follow(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
     """An operator's coefficients in the precision of its input. Real ones stay real, and complex ones complex."""
     require_same_device(coefficients, name, x)
     dtype = real_dtype(x)
-    return coefficients.to(dtype.to_complex() if coefficients.is_complex() else dtype)
+    return coefficients.to(torch.promote_types(dtype, torch.complex64) if coefficients.is_complex() else dtype)

@@ -103,13 +103,13 @@ def test_the_backward_solve_warns_when_it_misses_its_tolerance(with_l1):
     def run(d):
         return ts.solve(ts.ForwardBackward(A=d.l1() if with_l1 else None, C=d.fit()), d.zeros(), backward_max_iter=2).x
 
-    with pytest.warns(ts.ConvergenceWarning, match="backward solve.*backward_max_iter"):
+    with pytest.warns(ts.ConvergenceWarning, match=r"backward solve.*backward_max_iter"):
         gradient(run)
 
 
 def test_second_derivatives_are_refused():
     d = data().map(lambda t: t.requires_grad_())
-    with pytest.raises(RuntimeError, match="second derivatives.*Unrolled"):
+    with pytest.raises(RuntimeError, match=r"second derivatives.*Unrolled"):
         torch.autograd.grad(lasso(d).sum(), d.y, create_graph=True)
 
 

@@ -38,7 +38,7 @@ class Terms:
         return as_scalar(sum((mu for mu in constants if mu is not None), 0.0), self.like)
 
     def has_unique_solution(self) -> bool:
-        """A strongly monotone sum has one zero if it is maximal, as it is when at most one term has a smaller domain."""
+        """A strongly monotone sum has one zero if it is maximal, as when all terms but one have full domain."""
         everywhere = self.partnered or all(_is_smooth(B) or B.is_entrywise for B, _ in self.composite)
         confined = [term for term in self.plain if not (_is_smooth(term) or term.is_entrywise)]
         return self.is_strongly_monotone and everywhere and len(confined) <= 1

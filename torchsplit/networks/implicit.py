@@ -93,8 +93,7 @@ class AdjointPlan(Plan):
         return State(self.update(state.point))
 
     def size(self, point: Vector) -> Tensor:
-        balanced = self.balanced(point)
-        return inner(balanced, balanced).sqrt()
+        return self.length(point)
 
     def gain(self) -> Scalar:
         return 1.0  # A small step enlarges u, whose size is capped, and leaves the residual as large as g.

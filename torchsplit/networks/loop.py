@@ -13,14 +13,11 @@ from ..spaces import Vector, as_lists, leaves, ratio, select
 from .anderson import Anderson
 from .compiled import stepper
 from .options import Options
+from .pace import pace_of
 
 DRIFT = 0.01
 """Without a solution the iterates drift at a steady pace, and their relative residual falls only because they grow. So
 a sample whose absolute residual has stopped falling is not converged while the relative one exceeds ``DRIFT/count``."""
-
-SWEEPS_PER_LENGTH = 16
-LONGEST_SWEEP = 64
-"""Unless ``check_every`` is given, the sweep between two checks doubles every so many checks, up to this length."""
 
 
 class Progress(NamedTuple):
@@ -82,7 +79,8 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
     converged = residual <= min(options.tol, DRIFT)
     run = Run(before.point, converged, torch.ones_like(converged, dtype=torch.int64), residual, [residual], [1])
     active = ~converged & residual.isfinite()
-    lowest, count, sweep = [absolute], 1, options.check_every or _first_sweep(plan)
+    sweeps, patience = pace_of(plan, state, options)
+    lowest, count, sweep = [absolute], 1, next(sweeps)
     anderson: Anderson | None = None
     concrete = is_concrete(residual)  # Without values there is no stop to test for, and three sweeps give the shapes.
     while count < options.max_iter and (active.any() if concrete else len(lowest) < 4):
@@ -104,25 +102,18 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
         run.checked_at.append(count)
         if callback is not None:
             callback(Progress(count, as_lists(run.point), run.residual))
-        grows = options.check_every is None and len(lowest) % SWEEPS_PER_LENGTH == 0 and 2 * sweep <= LONGEST_SWEEP
-        if anderson is not None:
-            # The last sweep starts from an accepted point, since nothing could undo a bad trial.
-            extrapolate = not grows and count + sweep < options.max_iter
-            state = State(anderson.next_start(start, state.point, extrapolate))
-        elif options.accelerate and plan.memoryless:
+        sweep = next(sweeps)
+        if not (options.accelerate and plan.memoryless and patience <= count < options.max_iter):
+            continue
+        if anderson is None:
             anderson = Anderson(plan, start, state.point)
-        if grows:
-            sweep *= 2
-            if anderson is not None:
-                anderson.change_sweep()
+        else:
+            # The last sweep starts from an accepted point, since nothing could undo a bad trial.
+            extrapolate = sweep == length and count + sweep < options.max_iter
+            state = State(anderson.next_start(start, state.point, extrapolate))
+        if sweep != length:
+            anderson.change_sweep()
     return run
-
-
-def _first_sweep(plan: Plan) -> int:
-    """Short sweeps converge in fewer iterations, and pay where an iteration costs much more than a check."""
-    operators = [operator for operator in plan.ops.as_dict().values() if isinstance(operator, torch.nn.Module)]
-    learned = any(".learned." in type(part).__module__ for operator in operators for part in operator.modules())
-    return 2 if learned else 8
 
 
 def require_same_space(start: Vector, after: Vector) -> None:
