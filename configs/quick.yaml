@@ -14,6 +14,6 @@ model:
 data:
   patch_size: 40
   batch_size: 4
-  batches_per_epoch: 200
+  batches_per_epoch: 100
 trainer:
-  max_steps: 1000
+  max_steps: 500
