@@ -48,11 +48,9 @@ class Component(nn.Module):
         for table in ("_parameters", "_buffers", "_modules"):
             state[table] = {name: value for name, value in state[table].items() if name not in attributes}
         for name, value in attributes.items():
+            state[name] = value  # A module too, since `nn.Module` takes a microsecond to look one up.
             if isinstance(value, nn.Module):
-                state.pop(name, None)
                 state["_modules"][name] = value
-            else:
-                state[name] = value
         for name, value in state.items():
             object.__setattr__(twin, name, value)
         return twin

@@ -49,6 +49,8 @@ class Plan:
     def __init__(self, method: Iteration, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> None:
         self.method, self.ops, self.steps, self.limits, self.defaults = method, ops, steps, limits, defaults
         self.weights = method.weights(ops, steps)
+        fixed = getattr(method.relaxation, "fixed", None)
+        self.unrelaxed = isinstance(fixed, float) and fixed == 1
 
     def start(self, x0: Vector) -> State:
         """The first state."""
@@ -69,6 +71,8 @@ class Plan:
     def advance(self, state: State) -> State:
         """One iteration: the Fejér step ``z + λ(Tz − z)``."""
         proposal = self.propose(state)
+        if self.unrelaxed:
+            return proposal
         return State(towards(state.point, proposal.point, self.steps.relaxation), proposal.memory)
 
     def read(self, state: State) -> Vector:

@@ -85,7 +85,7 @@ class AdjointPlan(Plan):
         relaxation = as_scalar(plan.defaults.relaxation if own_map else 1.0, plan.steps.relaxation).detach()
         steps = Steps(plan.steps.step, plan.steps.dual_step, relaxation)
         super().__init__(plan.method, plan.ops, steps, plan.limits, plan.defaults)
-        self.update = update
+        self.update, self.unrelaxed = update, not own_map
         if plan.weights is not None:
             self.weights = tuple(None if weight is None else 1 / weight for weight in plan.weights)
 
