@@ -33,7 +33,8 @@ class ChenTeboulle(Lagrangian):
         return 1 / self.coupling(ops)
 
     def default_step(self, ops: Operators) -> Scalar:
-        return super().default_step(ops) if ops.A.natural_step is not None else 0.95 * self.step_limit(ops)
+        free = ops.A.natural_step is None and ops.B.natural_step is None
+        return 0.95 * self.step_limit(ops) if free else super().default_step(ops)
 
     def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         (x, y, v), gamma = z, steps.step

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import torch
-
-from ..checks import is_concrete, require
-from ..operators.affine import Affine
+from ..checks import require
+from ..operators.affine import Quadratic
 from ..operators.base import MonotoneOperator
 from ..operators.product import Product
 from ..spaces import Scalar, Vector, zeros_like
@@ -57,6 +55,4 @@ class Renormed(Iteration):
 def _is_metric(U: MonotoneOperator) -> bool:
     if isinstance(U, Product):
         return all(_is_metric(part) for part in U.operators)
-    if isinstance(U, Affine):
-        return U.b is None and (U.is_subdifferential or (is_concrete(U.M) and torch.equal(U.M, U.M.mH)))
-    return isinstance(U, DiagonalMetric)
+    return isinstance(U, DiagonalMetric) or (isinstance(U, Quadratic) and U.b is None)

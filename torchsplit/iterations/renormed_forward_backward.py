@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from ..operators.affine import Affine
 from ..operators.base import MonotoneOperator
 from ..spaces import Scalar, Vector, as_scalar, reciprocal, subtract_scaled
 from .plan import Steps
@@ -16,8 +17,9 @@ class RenormedForwardBackward(Renormed):
     """Forward-backward splitting for ``0 ∈ Ax + Cx`` in the metric ``U``: ``Tx = (U + γA)⁻¹(Ux − γCx)``.
 
     Converges for ``γ < 2α′`` and ``λ < 2 − γ/(2α′)``, where ``U⁻¹C`` is α′-cocoercive in that metric (Combettes 2024,
-    Proposition 8.42 and Theorem 8.1). In general ``α′ = α·λmin(U)``. If ``C`` has a symmetric dense matrix ``M``, it
-    is the exact ``1/λmax(U⁻¹M)``, which is what lets a preconditioner lengthen the steps. The dual is ``Cx``.
+    Proposition 8.42 and Theorem 8.1). In general ``α′ = α·λmin(U)``. If ``C`` is a `Quadratic`, or `LeastSquares` with
+    a `Matrix`, and has the Hessian ``M``, it is the exact ``1/λmax(U⁻¹M)``, which is what lets a preconditioner
+    lengthen the steps. The dual is ``Cx``.
 
     ``U`` is a `DiagonalMetric`, a positive definite `Quadratic` without ``b``, or a `Product` of them. The inverse is
     exact for a diagonal ``U`` with a `Box`, `L1` or a loss that has one weight, and for dense matrices. Otherwise it
@@ -41,7 +43,9 @@ class RenormedForwardBackward(Renormed):
 
     def prepare(self, given: dict[str, Any], x0: Vector, prepared: Prepared) -> Operators:
         ops = super().prepare(given, x0, prepared)
-        U = matrix_of(ops.U, x0) if ops.C.is_subdifferential and ops.C.slope is None else None
+        # Whether an `Affine` is symmetric is not known in a traced graph, which must take the same steps.
+        symmetric = ops.C.is_subdifferential and not any(type(part) is Affine for part in ops.C.modules())
+        U = matrix_of(ops.U, x0) if symmetric and ops.C.slope is None else None
         M = None if U is None else matrix_of(ops.C, x0)
         if U is None or M is None:
             return ops.replace(curvature=reciprocal(ops.cocoercivity("C")) / ops.U.strong_monotonicity)

@@ -1,0 +1,14 @@
+from .feasibility import alternating_projections as alternating_projections
+from .feasibility import backward_backward as backward_backward
+from .feasibility import intersection_projection as intersection_projection
+from .feasibility import minkowski_projection as minkowski_projection
+from .feasibility import parallel_relaxation as parallel_relaxation
+from .feasibility import yosida_relaxation as yosida_relaxation
+from .inequalities import complementarity as complementarity
+from .inequalities import variational_inequality as variational_inequality
+from .recovery import nonlinear_observations as nonlinear_observations
+from .recovery import projected_landweber as projected_landweber
+from .recovery import proximal_landweber as proximal_landweber
+from .saddles import lagrangian_half_forward as lagrangian_half_forward
+from .saddles import matrix_game as matrix_game
+from .saddles import two_player_game as two_player_game
