@@ -108,7 +108,9 @@ class CT(LinearOperator):
     def _check(self, x: Tensor, shape: tuple[int, ...], what: str) -> None:
         require_signal(x, 2, "CT")
         if x.shape[2:] != shape:
-            raise ValueError(f"This CT's {what} have shape (batch, channels, {shape[0]}, {shape[1]}), not {tuple(x.shape)}.")
+            raise ValueError(
+                f"This CT's {what} have shape (batch, channels, {shape[0]}, {shape[1]}), not {tuple(x.shape)}."
+            )
 
     def _footprints(self, like: Tensor) -> Iterable[_Footprint]:
         kept = self._kept

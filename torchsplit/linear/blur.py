@@ -111,7 +111,7 @@ class Blur(LinearOperator):
             modulus = spectrum.abs().flatten(1)
             upper = modulus.amax(1)
             lower = round_down(modulus.amin(1), upper, x).squeeze(0)
-            spectrum = spectrum.to(x.dtype.to_complex())
+            spectrum = spectrum.to(torch.promote_types(x.dtype, torch.complex64))
         else:
             upper = self._bound_for_any_size(precise)
             if self.boundary == "reflect":

@@ -39,7 +39,7 @@ class Fourier(LinearOperator):
         require_floating(x, "Fourier")
         if x.ndim <= self.ndim:
             raise ValueError(
-                f"Fourier(ndim={self.ndim}) takes a batch axis and at least {self.ndim} more, not shape {tuple(x.shape)}."
+                f"Fourier(ndim={self.ndim}) needs a batch axis and {self.ndim} more, not shape {tuple(x.shape)}."
             )
         axes = tuple(range(-self.ndim, 0))
         transform = torch.fft.ifftn if inverse else torch.fft.fftn

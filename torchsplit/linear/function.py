@@ -91,7 +91,9 @@ class LinearFunction(LinearOperator):
             return self.norm
         if self._estimate is not None:
             return self._estimate
-        held = (t for t in itertools.chain(self.parameters(), self.buffers()) if t.is_floating_point() or t.is_complex())
+        held = (
+            t for t in itertools.chain(self.parameters(), self.buffers()) if t.is_floating_point() or t.is_complex()
+        )
         return self._estimate_norm(self._probe(next(held, torch.empty(0)), 1)).squeeze(0)
 
     def prepare(self, x: Tensor) -> Self:
@@ -106,7 +108,7 @@ class LinearFunction(LinearOperator):
         return as_vector(self.function(x))
 
     def _dtype(self, like: Tensor) -> torch.dtype:
-        return real_dtype(like).to_complex() if self.complex_input else real_dtype(like)
+        return torch.promote_types(like.dtype, torch.complex64) if self.complex_input else real_dtype(like)
 
     def _probe(self, like: Tensor, batch: int) -> Tensor:
         """A unit vector, the same for every sample and call, that leaves the global random state alone."""

@@ -32,7 +32,12 @@ class Gradient(LinearOperator):
         ndim = self._axes(x)
         if is_untraced(x):
             return _differences_in_place(x, ndim)
-        return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
+        # This form compiles to code twice as fast as the plain one. Padding the last axis would mask every load, and
+        # Inductor takes a join of single-channel images for channels-last, unless they are flattened to rows.
+        rows = x.flatten(1, -2)
+        parts = [_padded(x.diff(dim=axis), axis, 0, 1).flatten(1, -2) for axis in range(-ndim, -1)]
+        parts.append(torch.cat([rows.diff(), torch.zeros_like(rows[..., :1])], 2))
+        return torch.cat(parts, 1).reshape(x.shape[0], ndim * x.shape[1], *x.shape[2:])
 
     def adjoint(self, y: Tensor) -> Tensor:
         ndim = self._axes(y)
@@ -40,11 +45,14 @@ class Gradient(LinearOperator):
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
         if is_untraced(y):
             return _adjoint_in_place(y, ndim)
-        terms = []
-        for axis, part in zip(range(-ndim, 0), y.chunk(ndim, 1), strict=True):
+        *others, last = y.chunk(ndim, 1)
+        rows = last.flatten(1, -2)
+        pieces = [-rows[..., :1], rows[..., :-2] - rows[..., 1:-1], rows[..., -2:-1]]
+        out = torch.cat(pieces, 2).reshape(last.shape) if y.shape[-1] > 1 else 0 * last
+        for axis, part in enumerate(others, -ndim):
             used = part.narrow(axis, 0, part.shape[axis] - 1)
-            terms.append(_padded(used, axis, 1, 0) - _padded(used, axis, 0, 1))
-        return sum(terms[1:], terms[0])
+            out = out + (_padded(used, axis, 1, 0) - _padded(used, axis, 0, 1))
+        return out
 
     def norm_bound(self) -> Scalar:
         return 2 * math.sqrt(self.ndim or 2)

@@ -47,6 +47,8 @@ def require_ndim(ndim: int) -> None:
 
 def fitted(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
     """`follow`, refusing an integer input, to whose dtype the coefficients would be truncated."""
+    if isinstance(x, Tensor) and x.dtype == coefficients.dtype and x.device == coefficients.device:
+        return coefficients
     require_floating(x, f"A map with {name[0].lower()}{name[1:]}")
     return follow(coefficients, x, name)
 

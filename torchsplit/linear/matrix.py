@@ -66,9 +66,10 @@ class Matrix(LinearOperator):
         if self._bounds is not None and M is self.M:
             return self
         require_finite(M, "The matrix")
-        gram = _small_gram(M)
-        tall = M.shape[-2] >= M.shape[-1]
-        return self.replace(M=M, _gram=gram.to(M.dtype) if tall else None, _bounds=_singular_range(M, gram))
+        (m, n), small = M.shape[-2:], _small_gram(M)
+        # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.
+        gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
+        return self.replace(M=M, _gram=gram, _bounds=_singular_range(M, small))
 
 
 def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:

@@ -35,14 +35,14 @@ class SparseMatrix(LinearOperator):
         super().__init__()
         learned = isinstance(M, nn.Parameter)
         M = _coordinates(M)
-        values = M.values()
+        values = M.values().clone()  # A view of a sparse tensor cannot be compiled.
         if not (values.is_floating_point() or values.is_complex()):
             values = values.to(torch.get_default_dtype())
         require_finite(values.detach(), "The matrix")
         self.shape = tuple(M.shape)
         self.hold("rows", M.indices()[0].clone())
         self.hold("columns", M.indices()[1].clone())
-        self.hold("values", nn.Parameter(values.detach().clone()) if learned else values)
+        self.hold("values", nn.Parameter(values.detach()) if learned else values)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(x, adjoint=False)
