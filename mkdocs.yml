@@ -1,0 +1,61 @@
+site_name: torchsplit
+site_description: Monotone operator splitting methods as PyTorch layers that cannot be trained out of their theorem
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+nav:
+  - index.md
+  - tutorial.md
+  - guarantees.md
+  - Building models:
+      - methods.md
+      - networks.md
+      - operators.md
+      - calculus.md
+      - linear-maps.md
+      - learned.md
+      - blocks.md
+      - extending.md
+  - Images:
+      - models.md
+      - command-line.md
+      - training.md
+      - checkpoints.md
+  - Speed and design:
+      - performance.md
+      - scaling.md
+      - architecture.md
+  - API reference:
+      - api/linear.md
+      - api/operators.md
+      - api/learned.md
+      - api/iterations.md
+      - api/problems.md
+      - api/networks.md
+      - api/imaging.md
+      - api/training.md
+      - api/spaces.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            merge_init_into_class: true
+            show_source: false
+            show_root_toc_entry: false
+            separate_signature: false
