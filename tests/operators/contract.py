@@ -6,6 +6,7 @@ def test_contract(case, check):
 """
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -95,9 +96,11 @@ def agrees_with_cvxpy(case):
         parts = [cp.real(z) - point.real, cp.imag(z) - point.imag] if case.complex else [z - point]
         objective += step * value + sum(cp.sum_squares(part) for part in parts) / 2
         constraints += bounds
-    cp.Problem(cp.Minimize(objective), constraints).solve(
-        cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-9
-    )
+    with warnings.catch_warnings():  # The solver may miss these tolerances, yet be close enough for the comparison.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        cp.Problem(cp.Minimize(objective), constraints).solve(
+            cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-9
+        )
     np.testing.assert_allclose(ours, np.stack([z.value for z in variables]), atol=2e-4)
 
 

@@ -59,7 +59,13 @@ class Opaque(ts.LinearOperator):
 
 
 def real_and_complex(name, build, shape, model, complex_model=None):
-    return [Case(name, build, shape, model), Case(f"{name}-complex", build, shape, complex_model or model, True)]
+    # Tracing is slow, and the complex case runs the same lines, apart from those that L1 and GroupL2 cover.
+    traced = ("runs_on_fake_cuda", "runs_backward_on_meta", "compiles_to_one_graph")
+    skip = () if name in ("L1", "GroupL2") else traced
+    return [
+        Case(name, build, shape, model, skip=skip),
+        Case(f"{name}-complex", build, shape, complex_model or model, True),
+    ]
 
 
 NORMS = [

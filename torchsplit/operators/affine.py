@@ -164,7 +164,7 @@ class Affine(ClosedForm):
         return self._derive().strong_monotonicity
 
     @property
-    def is_subdifferential(self) -> bool:
+    def is_subdifferential(self) -> bool:  # type: ignore[override]
         return self._derive().symmetric
 
 

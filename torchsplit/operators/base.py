@@ -103,7 +103,9 @@ class MonotoneOperator(Component):
     def __mul__(self, weight: Any) -> MonotoneOperator:
         from .arithmetic import Scaled
 
-        return Scaled(self, weight) if isinstance(weight, Real | Tensor) else NotImplemented
+        if not isinstance(weight, Real | Tensor):
+            return NotImplemented
+        return Scaled(self, weight if isinstance(weight, Tensor) else float(weight))
 
     __rmul__ = __mul__
 

@@ -37,7 +37,7 @@ class _Custom(MonotoneOperator):
         # Kept out of parameters(): an optimiser must not move a declaration.
         self.__dict__[name] = constant
 
-    def _call(self, x: Vector, *arguments: Tensor) -> Vector:
+    def _call(self, x: Vector, *arguments: Scalar) -> Vector:
         result = as_vector(self.function(x, *arguments))
         given, found = ([(tuple(t.shape), t.dtype) for t in leaves(v)] for v in (x, result))
         if given != found:
@@ -66,7 +66,7 @@ class CustomResolvent(_Custom):
         super().__init__(function, is_subdifferential, strong_monotonicity=strong_monotonicity)
 
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
-        step: Any = as_scalar(gamma, x)
+        step = as_scalar(gamma, x)
         return self._call(x, per_sample(step, x) if isinstance(x, Tensor) else step)
 
 

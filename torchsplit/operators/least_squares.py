@@ -133,7 +133,7 @@ class LeastSquares(MonotoneOperator):
         system = _System(step, scale(step, self._back), self.H.normal_solver(step, self._like))
         if system.exact is not None:
             return system, 0
-        condition = ((1 + step * self.H.norm_bound() ** 2) / (1 + step * self.H.lower_bound() ** 2)).detach()
+        condition: Any = ((1 + step * self.H.norm_bound() ** 2) / (1 + step * self.H.lower_bound() ** 2)).detach()
         if is_concrete(condition):  # The one value read from the device: once a call, and outside the steps.
             condition = float(condition.max())
             require(math.isfinite(condition), "LeastSquares's resolvent needs a finite step and bound on ‖H‖.")
