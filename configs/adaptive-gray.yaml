@@ -4,21 +4,21 @@ format: 1
 model:
   restorer:
     class_path: torchsplit.imaging.AdaptiveRestorer
-    init_args: {channels: 1, filters: 48, kernel_size: 5, max_gain: 64, widths: [32, 64, 96], blocks: [1, 1, 1]}
+    init_args: {channels: 1, filters: 48, kernel_size: 5, max_gain: 64, widths: [32, 64, 96], blocks: [1, 2, 2]}
   start_from: fast-gray
   noise: [1, 50]
   validation_noise: [25]
   noise_weighting: 1.0
   optimizer: {class_path: torchsplit.training.Muon}
-  learning_rate: 0.0008
+  learning_rate: 0.001
   rate_factors: {"prior.*": 6, "network.*": 6}
   warmup_steps: 50
   weight_decay: 0.03
   final_rate: 0.01
   average_decay: 0.99
 data:
-  patch_size: 64
-  batch_size: 4
+  patch_size: 80
+  batch_size: 3
   batches_per_epoch: 1000
   validation_crop: 160
   validation_images: 32

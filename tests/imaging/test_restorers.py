@@ -200,5 +200,5 @@ def test_an_untrained_noise_level_warns(sigma, message):
 
 @pytest.mark.parametrize("keywords", [{"depth": 0}, {"widths": (8,)}, {"filters": 7}, {"blocks": (1, 1, 99)}])
 def test_senseless_sizes_are_refused(keywords):
-    with pytest.raises(ValueError, match="must be|need"):
+    with pytest.raises(ValueError, match=r"must be|need"):
         FastRestorer(**keywords)

@@ -37,7 +37,7 @@ def spectral_bound(weight: Tensor) -> Tensor:
 
 
 def _gram_matrices(weight: Tensor, grid: list[int]) -> Tensor:
-    """``F(ω)*F(ω)`` on half of a grid, which real weights mirror. Only the filters' summed correlations are upsampled."""
+    """``F(ω)*F(ω)`` on half of a grid, which real weights mirror. Only the summed correlations are upsampled."""
     if weight.shape[0] < weight.shape[1]:
         weight = weight.transpose(0, 1)
     axes = list(range(2, weight.ndim))

@@ -1,0 +1,162 @@
+"""The quality table of the pretrained models, beside total variation tuned on validation images.
+
+    python benchmarks/quality.py DATA [--only PATTERN ...] [--out runs/quality.json]
+
+DATA holds the folders bsd68, cbsd68, set12, levin and bsds500/val. The protocol and the seeds are those of
+`torchsplit evaluate`. Each score is saved as it is measured, and is measured again only if its checkpoint changes.
+"""
+
+import argparse
+import hashlib
+import json
+from fnmatch import fnmatchcase
+from functools import cache, partial
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import torch
+
+import torchsplit as ts
+from torchsplit.atomic import atomic_path
+from torchsplit.imaging.degradations import Blurred, Degradation, Reduced
+from torchsplit.imaging.matrices import find_kernels, read_kernel
+from torchsplit.imaging.pipeline import restore_tiled
+from torchsplit.imaging.quality import random_mask, score
+
+GRAY = ("fast-gray", "adaptive-gray", "firm-gray")
+COLOUR = ("fast-color", "adaptive-color")
+
+
+class Case(NamedTuple):
+    folder: str
+    task: str
+    sigma: float
+    published: str = ""
+
+    @property
+    def name(self):
+        return f"{self.folder}/{self.task}/{self.sigma:g}"
+
+    @property
+    def methods(self):
+        return ("tv", *(COLOUR if self.folder == "cbsd68" else GRAY))
+
+
+CASES = [
+    Case("bsd68", "denoise", 15, "CRR-NN 30.55, BM3D 31.07, DnCNN 31.73"),
+    Case("bsd68", "denoise", 25, "CRR-NN 28.11, BM3D 28.57, DnCNN 29.23"),
+    Case("bsd68", "denoise", 50, "BM3D 25.62, DnCNN 26.23"),
+    Case("cbsd68", "denoise", 25, "CBM3D 30.71, DnCNN 31.24"),
+    Case("set12", "deblur", 2.55, "IRCNN 30.53, IDD-BM3D 31.43 (edge-tapered)"),
+    Case("set12", "deblur", 7.65, "IRCNN 27.09, IDD-BM3D 27.56 (edge-tapered)"),
+    Case("set12", "inpaint", 2.55),
+    Case("set12", "upscale", 2.55),
+]
+
+
+@cache
+def images(folder):
+    return [ts.imaging.read_image(path).pixels for path in ts.imaging.find_images(folder)]
+
+
+def problems(case, pictures, kernels):
+    """Each clean image with each of its degradations. The position in this list is the seed of the noise."""
+    if case.task == "deblur":
+        return [(clean, Blurred(kernel)) for clean in pictures for kernel in kernels]
+    if case.task == "inpaint":
+        return [(clean, random_mask(clean.shape[1:], 0.5, seed)) for seed, clean in enumerate(pictures)]
+    return [(clean, Reduced(2) if case.task == "upscale" else Degradation()) for clean in pictures]
+
+
+def mean_psnr(restore, case, pairs):
+    sigma = case.sigma / 255
+    return fmean(
+        score(partial(restore, sigma=sigma, degradation=degradation), clean, sigma, degradation, seed).after
+        for seed, (clean, degradation) in enumerate(pairs)
+    )
+
+
+def total_variation(weight, y, sigma, degradation):
+    """Isotropic total variation, with the colour channels coupled."""
+    H, y = degradation.operator((slice(None), slice(None))), y[None]
+    prior = {"B": ts.GroupL2(weight * sigma), "L": ts.Gradient()}
+    if H is None:
+        method, x0 = ts.ChambollePock(A=ts.LeastSquares(ts.Identity(), y), **prior), y
+    else:
+        method, x0 = ts.CondatVu(C=ts.LeastSquares(H, y), **prior), torch.full_like(H.adjoint(y), 0.5)
+    return degradation.frame(ts.solve(method, x0, tol=3e-4 if H is None else 3e-5, max_iter=5000).x[0])
+
+
+def tuned_weight(case, data):
+    """The best weight on a grid of ratio 2^¼, found by climbing, on validation crops and generated kernels."""
+    crops = [picture[:, 96:224, 96:224] for picture in images(data / "bsds500/val")[::4]]
+    crops = crops if case.folder == "cbsd68" else [ts.imaging.to_gray(crop) for crop in crops]
+    generator = torch.Generator().manual_seed(0)
+    pairs = problems(case, crops, [ts.imaging.shake_kernel(19, generator=generator)])
+    quality = cache(lambda n: mean_psnr(partial(total_variation, 2 ** (n / 4)), case, pairs))
+    n = -2 if case.task == "denoise" else -10
+    for stride in (2, 1):
+        while (best := max((n, n - stride, n + stride), key=quality)) != n:
+            n = best
+    return 2 ** (n / 4)
+
+
+def measure(case, method, data):
+    paths = find_kernels(data / "levin") if case.task == "deblur" else []
+    kernels = [torch.from_numpy(read_kernel(path)) for path in paths]
+    pairs = problems(case, images(data / case.folder), kernels)
+    if method != "tv":
+        return {"psnr": mean_psnr(partial(restore_tiled, ts.load(method)), case, pairs)}
+    weight = tuned_weight(case, data)
+    return {"psnr": mean_psnr(partial(total_variation, weight), case, pairs), "weight": weight}
+
+
+def version(method):
+    return (
+        method if method == "tv" else hashlib.sha256(ts.imaging.checkpoint_info(method).path.read_bytes()).hexdigest()
+    )
+
+
+def table(results):
+    columns = ("tv", "firm", "fast", "adaptive")
+    lines = [f"| set | task | σ | {' | '.join(columns)} | published |", "|---" * 8 + "|"]
+    for case in CASES:
+        cells = dict.fromkeys(columns, "")
+        for method in case.methods:
+            result = results.get(f"{case.name}/{method}")
+            if result and result["version"] == version(method):
+                cells[method.split("-")[0]] = f"{result['psnr']:.2f}"
+        lines.append(
+            f"| {case.folder} | {case.task} | {case.sigma:g} | {' | '.join(cells.values())} | {case.published} |"
+        )
+    return "\n".join(lines)
+
+
+@torch.no_grad()
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="such as bsd68/denoise/25/fast-*")
+    parser.add_argument("--out", type=Path, default=Path("runs/quality.json"))
+    args = parser.parse_args()
+    cells = {f"{case.name}/{method}": (case, method) for case in CASES for method in case.methods}
+    chosen = [key for pattern in args.only for key in cells if fnmatchcase(key, pattern)]
+    if not chosen:
+        parser.error(f"--only matches none of: {', '.join(cells)}")
+    results = json.loads(args.out.read_text()) if args.out.exists() else {}
+    for key in chosen:
+        case, method = cells[key]
+        try:
+            if results.get(key, {}).get("version") != version(method):
+                results[key] = measure(case, method, args.data) | {"version": version(method)}
+                with atomic_path(args.out) as temporary:
+                    temporary.write_text(json.dumps(results, indent=2))
+        except (OSError, ValueError) as error:
+            parser.exit(1, f"{key}: {error}\n")
+        print(f"{key}: {results[key]['psnr']:.3f} dB", flush=True)
+    print(f"\n{table(results)}")
+
+
+if __name__ == "__main__":
+    main()
