@@ -130,3 +130,8 @@ def test_iterations_past_convergence_do_no_harm():
     d, b = torch.tensor([1.0, 2, 50]), torch.tensor([[[1.0, 2, 3], [0, 0, 0]]])
     z = torch.vmap(lambda b: conjugate_gradients(lambda z: d * z, b, max_iter=60))(b)
     torch.testing.assert_close(z, b / d)
+
+
+def test_a_measurement_in_blocks_follows_the_module():
+    fit = ts.LeastSquares(ts.Stack([ts.Identity()] * 2), [torch.ones(1, 2), torch.ones(1, 2)]).double()
+    assert fit(torch.zeros(1, 2, dtype=torch.float64)).tolist() == [[-2.0, -2.0]]

@@ -148,7 +148,7 @@ def assemble(method: str, roles: Sequence[str], given: dict[str, Any], x: Vector
         ops["L"] = prepare(_linear(method, given), x)
         image = ops["L"](x)
     for letter in roles:
-        operator = given.get(letter)
+        operator: Any = given.get(letter)
         if letter == "D":
             ops["D_inverse"] = _partner_inverse(operator).prepare(image)
         elif letter != "L":

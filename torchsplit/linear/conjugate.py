@@ -62,7 +62,13 @@ def conjugate_gradients(
     return from_leaves(with_pullback(leaves(z), residual, pullback, "A solve by conjugate gradients"), z)
 
 
-def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
+def descend(
+    apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float, *, in_step: bool = False
+) -> tuple[Vector, Tensor]:
+    """Plain conjugate gradients on a positive semidefinite system: the last iterate and its relative residual.
+
+    There are no gradients and no warning. ``in_step`` forbids a test for a stop that would synchronise with the host.
+    """
     first = leaves(b)[0]
     # At unit size, squared residuals neither overflow nor underflow.
     size = torch.stack([t.abs().reshape(t.shape[0], -1).amax(1) for t in leaves(b)]).amax(0)
@@ -71,21 +77,30 @@ def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: f
     goal = tol**2 * square
     state = (zeros_like(r), r, r, square)
     if first.is_cpu and torch.compiler.is_compiling():
-        return scale(size, _traced_loop(apply, state, goal, max_iter))
-    can_stop = first.is_cpu and is_concrete(first) and not torch._C._are_functorch_transforms_active()
-    for _ in range(1 if first.is_meta else max_iter):
+        z, last = _traced_loop(apply, state, goal, max_iter)
+        return scale(size, z), ratio(last, square).sqrt()
+    can_stop = _is_readable(first) and (first.is_cpu or not in_step)
+    for _ in range(1 if first.is_meta or not (in_step or can_stop) else max_iter):
         if can_stop and not (state[3] > goal).any():
             break
         state = _advance(apply, state, goal)
-    if can_stop and (state[3] > goal).any():
-        worst = tol * float(ratio(state[3], goal).max().sqrt())
+    return scale(size, state[0]), ratio(state[3], square).sqrt()
+
+
+def _is_readable(t: Tensor) -> bool:
+    return is_concrete(t) and not torch._C._are_functorch_transforms_active()
+
+
+def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
+    z, residual = descend(apply, b, max_iter, tol, in_step=True)
+    if residual.is_cpu and _is_readable(residual) and (residual > 1.001 * tol).any():
         warnings.warn(
-            f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of {worst:.2g}, above "
-            f"{tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",
+            f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of "
+            f"{float(residual.max()):.2g}, above {tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",
             RuntimeWarning,
             stacklevel=3,
         )
-    return scale(size, state[0])
+    return z
 
 
 def _advance(apply: Callable[[Vector], Vector], state: _State, goal: Tensor) -> _State:
@@ -99,7 +114,9 @@ def _advance(apply: Callable[[Vector], Vector], state: _State, goal: Tensor) -> 
     return add_scaled(z, step, p), r, add_scaled(r, torch.where(active, following / square, 0), p), following
 
 
-def _traced_loop(apply: Callable[[Vector], Vector], state: _State, goal: Tensor, max_iter: int) -> Vector:
+def _traced_loop(
+    apply: Callable[[Vector], Vector], state: _State, goal: Tensor, max_iter: int
+) -> tuple[Vector, Tensor]:
     """A loop in the graph, since hundreds of unrolled iterations would take minutes to compile."""
     like, n = state[0], len(leaves(state[0]))
 
@@ -116,4 +133,4 @@ def _traced_loop(apply: Callable[[Vector], Vector], state: _State, goal: Tensor,
         return count + 1, *pack(_advance(apply, (z, r, p, tensors[-1]), goal))
 
     final = torch.while_loop(unfinished, body, (goal.new_zeros((), dtype=torch.int64), *pack(state)))
-    return from_leaves(final[1 : 1 + n], like)
+    return from_leaves(final[1 : 1 + n], like), final[-1]

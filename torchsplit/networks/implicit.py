@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete
 from ..iterations.base import Iteration
 from ..iterations.plan import Plan, State, Steps
+from ..linear.conjugate import descend
 from ..precision import full_precision
-from ..spaces import Scalar, Vector, add_scaled, as_scalar, blockwise, from_leaves, inner, leaves, ratio, zeros_like
+from ..spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, zeros_like
 from .loop import Run, iterate
 from .options import Options
 from .shortfall import warn_unless_converged
@@ -36,7 +36,8 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
         with full_precision(gradients[0].device):
             if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
-                run = _conjugate_gradients(lambda u: u - transpose(u), g, backward)
+                u, residual = descend(lambda u: u - transpose(u), g, backward.max_iter, backward.tol)
+                run = Run(u, residual <= 1.001 * backward.tol, residual)
             else:
                 run = iterate(plan, State(g), backward)
         if options.gradient == "exact":
@@ -97,21 +98,3 @@ class AdjointPlan(Plan):
 
     def gain(self) -> Scalar:
         return 1.0  # A small step enlarges u, whose size is capped, and leaves the residual as large as g.
-
-
-def _conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, options: Options) -> Run:
-    """Solve ``apply(u) = g`` for a symmetric positive semidefinite map, to a residual relative to ``g``."""
-    u, r, direction = zeros_like(g), g, g
-    square = total = inner(g, g)
-    active = square > 0
-    count = 0
-    while count < options.max_iter and (active.any() if is_concrete(active) else count < 1):
-        image = apply(direction)
-        length = ratio(square, inner(direction, image)).clamp_min(0) * active
-        u, r = add_scaled(u, length, direction), add_scaled(r, -length, image)
-        previous, square = square, inner(r, r)
-        direction = add_scaled(r, ratio(square, previous), direction)
-        active = active & (ratio(square, total).sqrt() > options.tol) & (length > 0)
-        count += 1
-    residual = ratio(square, total).sqrt()
-    return Run(u, residual <= options.tol, torch.full_like(active, count, dtype=torch.int64), residual, [], [])

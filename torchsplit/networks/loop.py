@@ -1,7 +1,7 @@
 """The one loop that runs every method to a tolerance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -34,10 +34,10 @@ class Run:
 
     point: Vector
     converged: Tensor
-    iterations: Tensor
     residual: Tensor
-    history: list[Tensor]
-    checked_at: list[int]
+    iterations: Any = None
+    history: list[Tensor] = field(default_factory=list)
+    checked_at: list[int] = field(default_factory=list)
     stalled: Tensor | None = None
     """Whether the iterates drift, as they do where there is no solution."""
 
@@ -77,7 +77,7 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
     gauge = Gauge(plan, before, state)
     residual, absolute = gauge(before, state)
     converged = residual <= min(options.tol, DRIFT)
-    run = Run(before.point, converged, torch.ones_like(converged, dtype=torch.int64), residual, [residual], [1])
+    run = Run(before.point, converged, residual, torch.ones_like(converged, dtype=torch.int64), [residual], [1])
     active = ~converged & residual.isfinite()
     sweeps, patience = pace_of(plan, state, options)
     lowest, count, sweep = [absolute], 1, next(sweeps)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -54,9 +54,9 @@ class Unrolled(nn.Module):
         require_count("depth", depth)
         for layer in stack:
             require_iteration(layer)
-        self.depth: Any = depth
+        self.depth = cast(int, depth)
         if not tied:
-            stack += [copy.deepcopy(stack[-1]) for _ in range(self.depth - len(stack))]
+            stack += [copy.deepcopy(stack[-1]) for _ in range(len(stack), self.depth)]
         self.layers: Any = nn.ModuleList(stack)
         self.checkpoint = checkpoint
         self.fused = compile  # `compile` is a method of every module.

@@ -83,6 +83,11 @@ class LeastSquares(MonotoneOperator):
         self.tolerance, self.max_iter = tolerance, max_iter
         self._is_identity = type(H) is Identity
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if not isinstance(self.y, Tensor):  # A list cannot be a buffer, but `.to()` must still move it.
+            self.y = blockwise(fn, self.y)
+        return super()._apply(fn, recurse)
+
     def prepare(self, x: Vector) -> Self:
         for t in leaves(self.y):
             require_same_device(t, "The measurement y", leaves(x)[0])
