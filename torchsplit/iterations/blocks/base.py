@@ -19,7 +19,7 @@ from .schedules import Schedule, as_schedule, require_whole
 from .steps import BlockSteps, Choice, StepSpec
 from .system import System
 
-DELAY_PER_BLOCK = 32
+DELAY_PER_BLOCK = 16
 """The default bound on the delay, for each block. Every result can make an iteration, so it grows with their number."""
 
 

@@ -80,10 +80,11 @@ class Coordinator:
         return self.results
 
     def close(self) -> None:
-        """Drop the jobs that are still out, without waiting for them."""
+        """Drop the jobs that are still out, without waiting for them, and release the blocks."""
         for job in self.jobs.values():
             if job.future is not None:
                 job.future.cancel()
+        self.workers.close()
 
     def _send(self, job: Job, with_block: bool) -> None:
         if self.strikes[job.block] >= STRIKES:

@@ -57,9 +57,9 @@ class SynchronousPlan(Plan):
                 f"{type(self.schedule).__name__} sets the delays, which on an executor are real. Leave out one of them."
             )
         method, delay = self.method, self.method.delay_bound(len(self.system.blocks))
-        with closing(workers_of(executor, self.system.blocks)) as workers:
-            with closing(Coordinator(self.system, workers, delay, method.quorum, method.timeout)) as coordinator:
-                yield AsynchronousPlan(self, coordinator)
+        workers = workers_of(executor, self.system.blocks)
+        with closing(Coordinator(self.system, workers, delay, method.quorum, method.timeout)) as coordinator:
+            yield AsynchronousPlan(self, coordinator)
 
 
 class ScheduledPlan(SynchronousPlan):

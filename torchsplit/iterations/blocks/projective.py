@@ -39,7 +39,7 @@ class BlockProjectiveSplitting(BlockIteration):
         schedule: which blocks each iteration starts: a `Schedule`, or ``"all"``, ``"cyclic"``, ``"random"`` or
             ``"greedy"``.
         max_delay: on an executor, the most iterations that may pass between the start of a block and the use of its
-            result. 0 is synchronous, and the default is 32 for each block.
+            result. 0 is synchronous, and the default is 16 for each block.
         quorum: on an executor, how many results a cut waits for.
         timeout: on an executor, the seconds without any result after which the coordinator does the oldest job
             itself. The default is 20 times what the slowest block usually takes, and at least 30.

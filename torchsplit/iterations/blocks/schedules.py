@@ -40,7 +40,7 @@ class Schedule:
     def pick(self, iteration: int, blocks: range, scores: Scores) -> Iterable[int]:
         """Some of ``blocks``, which are the primal ones in one call and the dual ones in the next.
 
-        ``scores()`` has an entry for every block: the higher it is, the more that block's old result holds the cut back.
+        ``scores()`` has an entry for every block, which is higher the more its old result holds the cut back.
         """
         return blocks
 

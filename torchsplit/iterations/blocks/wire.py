@@ -9,7 +9,6 @@ import numpy
 import torch
 from torch import Tensor
 
-from ...precision import full_precision
 from .block import Block
 from .errors import BlockError
 
@@ -56,11 +55,11 @@ def failure_of(error: Exception) -> Failure:
 
 
 def attempt(block: Block | Failure, message: Packet) -> Packet | Failure:
-    """Evaluate a block. Autograd and autocast are set for each thread, so a worker sets them itself."""
+    """Evaluate a block. Autograd is set for each thread, so a worker switches it off itself."""
     if isinstance(block, Failure):
         return block
     try:
-        with torch.no_grad(), full_precision(message.rows.device):
+        with torch.no_grad():
             return Packet(block(message.rows))
     except Exception as error:
         return failure_of(error)
@@ -88,9 +87,14 @@ def wrap(block: Block) -> Parcel:
 
 def _unwrap(data: bytes) -> Parcel:
     try:
-        return Parcel(pickle.loads(data))
+        block = pickle.loads(data)
     except Exception as error:
         return Parcel(failure_of(error))
+    if isinstance(block, Block) and block.steps[0].is_cuda:
+        # For good: the setting is the process's, so a job that restored it would do so under another job's feet.
+        cudnn: Any = torch.backends.cudnn
+        torch.backends.cuda.matmul.fp32_precision = cudnn.conv.fp32_precision = "ieee"
+    return Parcel(block)
 
 
 def _dumps(value: Any) -> bytes:
