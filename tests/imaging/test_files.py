@@ -121,10 +121,12 @@ def test_png_keeps_gamma_and_text(tmp_path):
 
 @pytest.mark.parametrize(
     ("mode", "suffix", "options"),
-    [("P", ".png", {}), ("P", ".png", {"transparency": 0}), ("P", ".bmp", {}), ("P", ".tif", {})]
-    + [("1", suffix, {}) for suffix in (".png", ".bmp", ".tif")]
-    + [("RGB", ".tif", {"compression": kind}) for kind in ("tiff_lzw", "jpeg")]
-    + [("1", ".tif", {"compression": "group4"})],
+    [
+        *[(mode, suffix, {}) for mode in "P1" for suffix in (".png", ".bmp", ".tif")],
+        *[("RGB", ".tif", {"compression": kind}) for kind in ("tiff_lzw", "jpeg")],
+        ("P", ".png", {"transparency": 0}),
+        ("1", ".tif", {"compression": "group4"}),
+    ],
 )
 def test_palettes_bilevel_and_compression_look_the_same(tmp_path, mode, suffix, options):
     path = tmp_path / f"a{suffix}"
@@ -280,6 +282,12 @@ def test_writing_refuses_to_overwrite_or_to_save_nan(tmp_path):
     with pytest.raises(ValueError, match="NaN"):
         write_image(tmp_path / "a.png", torch.full((1, 2, 2), torch.nan), overwrite=True)
     assert not stored(tmp_path / "a.png").any()
+
+
+def test_float_formats_do_not_clip_a_tensor(tmp_path):
+    image = torch.randn(1, 4, 4)
+    write_image(tmp_path / "a.tif", image)
+    np.testing.assert_array_equal(stored(tmp_path / "a.tif"), image[0])
 
 
 def test_gray_is_pillows():

@@ -36,6 +36,7 @@ def test_text_kernels(tmp_path, text, encoding):
         ("1,,2", "empty"),
         (",1,2\n,3,4\n5,6,7", "empty"),
         ("1\t\t2\n3\t\t4", "empty"),
+        ("#DIV/0!,1\n2,3", "not a number"),
         ("1 nan", "not a number"),
         ("1 -1", "positive sum"),
         ("1e999", "infinity"),

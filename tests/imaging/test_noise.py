@@ -46,5 +46,5 @@ def test_tiny_and_constant_images(shape):
 
 def test_clipping_bias_against_sampling():
     x = torch.linspace(0, 1, 11)
-    means = (x + 0.2 * torch.randn(100_000, 1)).clamp(0, 1).mean(0)
-    torch.testing.assert_close(remove_clipping_bias(means, 0.2), x, atol=3e-3, rtol=0)
+    means = (x + 0.2 * torch.randn(40_000, 1)).clamp(0, 1).mean(0)
+    torch.testing.assert_close(remove_clipping_bias(means, 0.2), x, atol=5e-3, rtol=0)

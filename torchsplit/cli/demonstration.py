@@ -63,13 +63,13 @@ def demonstrate(args: argparse.Namespace) -> None:
 
 
 def _train(model: FastRestorer, photographs: list[Tensor], steps: int) -> None:
-    optimizer = torch.optim.Adam(model.parameters(), lr=1e-2)
+    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, betas=(0.9, 0.95))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 20, 1 - step / steps))
     for _ in trange(steps, unit="step", leave=False, disable=None):
         clean = torch.stack([_patch(photographs[i]) for i in torch.randint(len(photographs), (BATCH,)).tolist()])
         loss = (model(clean + SIGMA * torch.randn_like(clean), SIGMA) - clean).square().mean()
         optimizer.zero_grad()
-        loss.backward()
+        loss.log().backward()
         optimizer.step()
         schedule.step()
 
@@ -80,7 +80,7 @@ def _patch(image: Tensor) -> Tensor:
 
 
 def _draw(pictures: dict[str, Tensor], solutions: dict[str, Solution], path: Path) -> None:
-    figure = Figure(figsize=(13, 3), dpi=110, layout="constrained")
+    figure = Figure(figsize=(12, 2.7), dpi=110, layout="constrained")
     *panels, curves = figure.subplots(1, len(pictures) + 1, width_ratios=[1] * len(pictures) + [0.9])
     for panel, (title, image) in zip(panels, pictures.items(), strict=True):
         panel.imshow(image[0, 0][DETAIL].cpu(), cmap="gray", vmin=0, vmax=1)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..imaging.degradations import Degradation
+from ..imaging.degradations import Blurred, Degradation
 from ..imaging.files import find_images, read_pages, write_image
 from ..imaging.formats import require_writable
 from ..imaging.formats.page import full_scale, require_size
@@ -15,6 +15,9 @@ from ..imaging.pipeline import measure_noise, restore_planes, without_repeats
 from . import outputs
 from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
 from .report import say
+
+# Compression hides noise from the estimate, and deblurring with too low a level amplifies every error.
+LEAST_DEBLURRING_SIGMA = 1.0
 
 
 def restore_files(task: str, args: argparse.Namespace) -> int:
@@ -62,6 +65,8 @@ def _restore_file(
     for index, page in enumerate(tqdm(pages, source.name, unit="page", leave=False, delay=1, disable=len(pages) < 2)):
         measured = measure_noise(page.planes, degradation)
         sigma = 255 * measured if args.sigma is None else _given_sigma(args, page, 255 * measured, source, index == 0)
+        if args.sigma is None and isinstance(degradation, Blurred):
+            sigma = max(sigma, LEAST_DEBLURRING_SIGMA * min(1.0, float(page.planes.max() - page.planes.min())))
         channels = min(len(without_repeats(page.planes)), 3)
         warning = range_warning(sigma, models(channels))
         if warning and index == 0 and (args.sigma is not None or sigma > 1):

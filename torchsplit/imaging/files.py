@@ -78,8 +78,8 @@ def write_image(
     Args:
         path: Where to write. Missing folders are made.
         image: A `Picture` or several pages, which keep their depth, alpha and profile as far as the format allows, with
-            a warning otherwise. Or a ``(C, H, W)`` tensor in ``[0, 1]``, saved as float32 in TIFF and ``.npy`` and with
-            8 bits elsewhere.
+            a warning otherwise. Or a ``(C, H, W)`` tensor in ``[0, 1]``, saved as it is in TIFF and ``.npy``, and
+            clipped to 8 bits elsewhere.
         overwrite: Whether an existing file may be replaced.
     """
     path = Path(path)
@@ -87,8 +87,9 @@ def write_image(
         raise FileExistsError(f"{path}: exists already; pass overwrite=True to replace it")
     if isinstance(image, Tensor):
         deep = formats.EXTENSIONS.get(path.suffix.lower()) in ("Tiff", "Npy")
-        blank = np.zeros((1, 1, 1), np.float32 if deep else np.uint8)
-        image = Picture(image, full_scale(blank.dtype), Page(blank))
+        # A picture is clipped only where its source was within black and white, which these floats are not.
+        like = np.array([[[-np.inf], [np.inf]]], np.float32) if deep else np.zeros((1, 1, 1), np.uint8)
+        image = Picture(image, full_scale(like.dtype), Page(like))
     pictures = [image] if isinstance(image, Picture) else image
     if not pictures:
         raise ValueError(f"{path}: there is no page to write")

@@ -1,5 +1,6 @@
 """From a whole image of any size, range and number of channels to the calls that a restorer is trained for."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -30,7 +31,7 @@ def restore_tiled(
     Args:
         model: A gray model also serves a colour image, as brightness and two colour differences.
         y: One image ``(C, H, W)``. Its missing pixels may hold anything.
-        sigma: The noise level. Below the model's trained range, the low end of that range is used.
+        sigma: The noise level.
         degradation: What happened to the image besides noise.
         strength: Above 1 smooths more, below 1 less.
         tiling: How to cut the image.
@@ -56,7 +57,10 @@ def restore_tiled(
 
 
 def _call(model: Restorer, y: Tensor, sigma: float, operator: LinearOperator | None, strength: float) -> Tensor:
-    return model(y[None], max(sigma, model.sigma_range[0]), operator, strength=strength)[0]
+    with warnings.catch_warnings():
+        # The commands say this once a file, on their own scale.
+        warnings.filterwarnings("ignore", "sigma is .* outside the trained range")
+        return model(y[None], sigma, operator, strength=strength)[0]
 
 
 def _by_channel(call: Callable[[Tensor, float], Tensor], y: Tensor, sigma: float) -> Tensor:
@@ -124,12 +128,11 @@ def _contrast(values: Tensor, sigma: float, trained: tuple[float, float]) -> tup
     """The gain, and the value to move to mid-gray, that bring data and noise into the trained ranges."""
     thinned = values[:: 1 + len(values) // 100_000]
     low, high = thinned.quantile(thinned.new_tensor([0.001, 0.999])).tolist()
-    gain, centre, slack = 1.0, 0.5, 0.1 + 4 * sigma
-    if high > low and (high - low < LEAST_SPAN or low < -slack or high > 1 + slack):
-        gain, centre = 0.8 / (high - low), (low + high) / 2
-        if sigma > 0:
-            # Shrinking must not push the noise below the trained range, where too much would be smoothed away.
-            gain = max(gain, min(1.0, trained[0] / sigma))
-    if gain * sigma > trained[1]:
-        gain = trained[1] / sigma * (1 - 1e-6)
-    return gain, centre
+    slack = 0.1 + 4 * sigma
+    if high == low or (high - low >= LEAST_SPAN and -slack <= low and high <= 1 + slack):
+        return 1.0, 0.5
+    gain = 0.8 / (high - low)
+    if sigma > 0:
+        # Neither shrinking nor stretching may push the noise out of the trained range.
+        gain = min(max(gain, min(1.0, trained[0] / sigma)), max(1.0, trained[1] / sigma))
+    return gain, (low + high) / 2

@@ -9,14 +9,16 @@ import numpy as np
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 TRUTH = {"true": 1.0, "false": 0.0}
+# A spreadsheet's #DIV/0! or #N/A is a bad cell, and must not hide the rest of its row as a comment.
+COMMENT = re.compile(r"^\s*(%|sep=).*|#(?![A-Z/0]+[!?]|N/[AV]).*")
 DECIMAL_COMMA = re.compile(r"\d,\d")
 
 
 def read(path: Path) -> np.ndarray:
-    """Rows of numbers between commas, semicolons, tabs, bars or spaces. Comments, brackets and quotes are passed over."""
+    """Rows of numbers between commas, semicolons, tabs, bars or spaces. Comments, brackets and quotes are ignored."""
     lines = []
     for number, line in enumerate(_decode(path.read_bytes()).splitlines(), 1):
-        line = re.sub(r"^\s*(%|sep=).*|#.*", "", line)
+        line = COMMENT.sub("", line)
         # Rows also end as in [[1, 2], [3, 4]], and as in MATLAB's [1 2; 3 4].
         matlab = re.search(r"\[|\d,? +[-+.\d]", line)
         for row in re.split(r"\]\s*,?|;" if matlab else r"\]\s*,?", line):
