@@ -2,12 +2,11 @@
 
 import argparse
 import json
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -21,6 +20,7 @@ from .checkpoints import BEST, LAST, STATE, Checkpoints
 from .config import FORMAT, find_config, read_config
 from .data import ImageData
 from .module import RestorationModule
+from .parser import Parser, require_values, shorten
 from .pictures import ValidationPictures
 
 CONFIG = "config.yaml"
@@ -35,15 +35,6 @@ _ADVICE = (
     "dataloader is not resumable",
     "args parameter is intended",
 )
-
-
-class _Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        # Of an optional key's error, only the reason why the value itself failed is news.
-        message = re.sub(r"Does not validate against any of the Union subtypes|Subtypes: .*|Errors:", "", message)
-        message = re.sub(r"- Expected a <class 'NoneType'>|Given value( type)?: .*", "", message)
-        message = re.sub(r"<class '([\w.]+)'>", r"\1", " ".join(message.split())).replace(": - ", ": ")
-        raise ValueError(f"{message.replace('Parser key', 'Setting')} (see torchsplit fit --help)") from ex
 
 
 class _SaveConfig(SaveConfigCallback):
@@ -76,7 +67,7 @@ class TrainingCLI(LightningCLI):
             save_config_callback=_SaveConfig,
             trainer_defaults={"devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 10},
             seed_everything_default=0,
-            parser_class=_Parser,
+            parser_class=Parser,
             parser_kwargs={"prog": "torchsplit fit", "description": "Train a restorer.", "dump_header": None},
             args=list(arguments),
             run=False,
@@ -93,8 +84,16 @@ class TrainingCLI(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in the same folder.")
 
     def before_instantiate_classes(self) -> None:
+        for section, kind in [("model", RestorationModule), ("data", ImageData), ("trainer", Trainer)]:
+            require_values(self.config.get(section), section, kind)
         self.config.out = self.config.out or f"runs/{self.run_name}"
         self.out = Path(self.config.out).expanduser()
+
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            raise ValueError(shorten(str(error))) from error
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config.trainer

@@ -45,7 +45,7 @@ class ImageData(LightningDataModule):
         batches_per_epoch: int = 200,
         min_scale: float = 1.0,
         symmetries: bool = True,
-        transform: Callable[[Tensor], Tensor] | None = None,
+        transform: Callable | None = None,
         validation_crop: int | None = 256,
         validation_images: int | None = 32,
         cache_megabytes: float = 4000,

@@ -158,7 +158,8 @@ class RestorationModule(LightningModule):
     def _score(self, batch: Tensor | Sequence[Tensor], batch_idx: int, stage: str) -> dict[str, Any]:
         clean = batch if isinstance(batch, Tensor) else batch[0]
         number = batch_idx * self.trainer.world_size + self.global_rank
-        examples, results, scores = [], [], {}
+        examples, results = [], []
+        scores: dict[str, Tensor] = {}
         for task, level in self.cases:
             generator = torch.Generator().manual_seed(mix("validation", number))
             examples.append(degrade(clean, task, clean.new_full((len(clean),), level / 255), generator))
