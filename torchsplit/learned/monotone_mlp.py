@@ -96,8 +96,7 @@ class MonotoneMLP(Explicit):
         op = self._for(x)
         if x.is_complex():
             return torch.complex(op.resolvent(x.real, gamma), op.resolvent(x.imag, gamma))
-        with full_precision(x.device):
-            return Explicit.resolvent(op, x, gamma)
+        return Explicit.resolvent(op, x, gamma)
 
     def plan(self, gamma: Scalar) -> Plan:
         # With the matrix inverted, the rest is cocoercive, so the count grows with γ and not with its square.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import require
+from ..precision import full_precision
 from ..spaces import Scalar, Vector, add_scaled, leaves, real_dtype, reciprocal
 from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
 from .contraction import MOST_STEPS, Decay, contract, count_steps, frozen, read_decay
@@ -89,8 +90,9 @@ class Iterated(MonotoneOperator):
             "nearer its natural_step if it has one, and a smaller one if not, or give it a looser tolerance.",
         )
         count = count.clamp_min(ready.fewest) if isinstance(count, Tensor) else max(count, ready.fewest)
-        state = contract(lambda state: self.advance(state, x, *values), self.begin(x, *values), count)
-        return self.finish(state, x, *values)
+        with full_precision(leaves(x)[0].device):
+            state = contract(lambda state: self.advance(state, x, *values), self.begin(x, *values), count)
+            return self.finish(state, x, *values)
 
 
 class OneStep(Iterated):
