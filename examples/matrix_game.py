@@ -1,7 +1,7 @@
 """A matrix game: rock, paper, scissors, where a win with rock pays double.
 
 A game's operator is a rotation, monotone but not cocoercive. Projected gradient descent-ascent circles the equilibrium
-for ever, and Tseng's method, at the same step, spirals into it.
+for ever, and Tseng's method, at the same step, converges to it.
 """
 
 import argparse

@@ -43,14 +43,14 @@ def mean_time(flows):
 
 free, closed = equilibrium(torch.zeros_like(demand)), equilibrium(torch.full_like(demand, 1e2))
 
-# The gradient is zero while a toll moves nobody, so start from one at which the bridge is just worth avoiding.
-toll = (36 - 10 * demand).clamp_min(0).requires_grad_()
+# The gradient is zero while a toll moves nobody, so start from one at which drivers have begun to leave the bridge.
+toll = (40 - 10 * demand).clamp_min(4).requires_grad_()
 optimiser = torch.optim.SGD([toll], lr=3.0)
 for _ in range(UPDATES):
     optimiser.zero_grad()
-    (demand * mean_time(equilibrium(toll + 4))).sum().backward()
+    (demand * mean_time(equilibrium(toll))).sum().backward()
     optimiser.step()
-tolled = equilibrium(toll.detach() + 4)
+tolled = equilibrium(toll.detach())
 
 times = {
     "bridge open": mean_time(free),

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchsplit as ts
@@ -59,6 +60,26 @@ def test_each_way_solves_the_inclusion_and_has_its_gradient(name):
     # The gap vanishes whatever the data, so its gradient does too, if and only if that of x is right.
     gradients = torch.autograd.grad((gap * torch.randn_like(u)).sum(), [gamma, *vars(d).values()], allow_unused=True)
     assert all(t.abs().max() < 1e-7 for t in [gap, *gradients] if t is not None)
+
+
+INNER = {
+    "conjugate gradients": lambda d: ts.ADMM(d.fit(), d.l1(), ts.Matrix(d.L) @ ts.Mask(d.S[0])),
+    "contraction": lambda d: ts.RenormedForwardBackward(ts.L2(d.weight), d.fit(), ts.DiagonalMetric(2 + d.S[0].tanh())),
+}
+
+
+@pytest.mark.parametrize("name", INNER)
+@torch.no_grad()
+def test_an_inner_iteration_reads_no_value_in_a_step(name):
+    d = data(torch.float32)
+    with FakeTensorMode():
+        fake = d.map(lambda t: torch.empty(t.shape, device="cuda"))
+        assert ts.Inexact(INNER[name](fake))(fake.zeros()).is_cuda
+    torch.compiler.reset()
+    plan = ts.Inexact(INNER[name](d), tolerance=0.5).bind(d.zeros()).stages[0]
+    state = plan.start(d.zeros())
+    step = torch.compile(plan.advance, fullgraph=True, backend="eager")
+    assert_close(step(state).point, plan.advance(state).point)
 
 
 def by_hand(v, gamma, A, L):

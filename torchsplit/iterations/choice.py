@@ -47,7 +47,8 @@ def choose(
     composite = L is not None or D is not None or is_list(B)
     if composite and B is None:
         raise ValueError("choose got L or D without B. They belong to the term L*(B □ D)L.")
-    for letter, operator in {"A": A, "B": None if composite else B, "C": C, "Q": Q}.items():
+    given: dict[str, Any] = {"A": A, "B": None if composite else B, "C": C, "Q": Q}
+    for letter, operator in given.items():
         if operator is not None:
             terms.add(letter, Product(list(operator)) if is_list(operator) else monotone(operator, "choose"))
     if composite:

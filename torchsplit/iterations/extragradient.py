@@ -6,7 +6,7 @@ from ..checks import require
 from ..spaces import Scalar, Vector, reciprocal, subtract_scaled
 from .base import Iteration
 from .plan import Steps
-from .ranges import lesser
+from .ranges import finite_or, lesser
 from .roles import Monotone, Operators, is_list
 
 
@@ -16,7 +16,7 @@ class Extragradient(Iteration):
     ``Q`` is β-Lipschitz, and ``A`` is a subdifferential, such as a constraint. Converges for ``γ < 1/β``. Section 7.1
     of Combettes 2024 has ``A = 0`` and ``λ = 1``. In general, cyclic monotonicity at ``x*``, ``m`` and ``Tx`` gives
     ``‖Tx − x*‖² ≤ ‖x − x*‖² − e² − r² + 2γβer``, where ``e = ‖x − m‖`` and ``r = ‖m − Tx‖ ≤ γβe``. With
-    ``‖Tx − x‖ ≤ e + r``, every ``λ < 2/(1 + γβ)`` is then Fejér monotone. The dual is ``Qx``.
+    ``‖Tx − x‖ ≤ e + r``, every ``λ < 2/(1 + γβ)`` is then Fejér monotone. The answer is ``m``, and the dual ``Qm``.
     """
 
     roles = "AQ"
@@ -49,11 +49,15 @@ class Extragradient(Iteration):
         return 1.0
 
     def update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        m = ops.A.resolvent(subtract_scaled(x, steps.step, ops.Q(x)), steps.step)
+        m = self.solution(x, ops, steps)
         return ops.A.resolvent(subtract_scaled(x, steps.step, ops.Q(m)), steps.step)
 
+    def solution(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
+        # As γβ nears 1, a small Tx − x says that m is nearly a zero, and nothing of x.
+        return ops.A.resolvent(subtract_scaled(x, steps.step, ops.Q(x)), steps.step)
+
     def dual(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        return ops.Q(x)
+        return ops.Q(self.solution(x, ops, steps))
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
         """The conditions beyond roles and ranges, with their values."""
@@ -63,4 +67,5 @@ class Extragradient(Iteration):
         """A fixed relaxation needs ``γβ < 2/λ − 1``."""
         if self.relaxation.learnable or not self.step.learnable:
             return steps
-        return Steps(steps.step * lesser(abs(2 / self.relaxation.fixed - 1) + 1e-30, 1.0))
+        room = finite_or(2 / self.relaxation.fixed - 1, 1.0)
+        return Steps(steps.step * lesser(room, 1.0))

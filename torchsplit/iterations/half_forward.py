@@ -38,7 +38,8 @@ class ForwardBackwardHalfForward(TsengType):
         return subtract_scaled(w, steps.step, ops.Q(w) - q)
 
     def solution(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        return ops.A.resolvent(subtract_scaled(x, steps.step, self.dual(x, ops, steps)), steps.step)
+        return ops.A.resolvent(subtract_scaled(x, steps.step, ops.C(x) + ops.Q(x)), steps.step)
 
     def dual(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        return ops.C(x) + ops.Q(x)
+        w = self.solution(x, ops, steps)
+        return ops.C(w) + ops.Q(w)

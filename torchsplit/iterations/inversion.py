@@ -129,7 +129,8 @@ class Conjugate(Component):
     def __init__(self, apply: Callable[[Vector], Vector], offset: Vector, condition: Tensor) -> None:
         super().__init__()
         self.product, self.offset = apply, offset
-        condition = torch.where(condition < math.inf, condition, WORST_CONDITION)
+        self.is_bounded = condition < math.inf
+        condition = torch.where(self.is_bounded, condition, WORST_CONDITION)
         self.condition = float(condition.max()) if is_concrete(condition) else None
         if self.condition is None:
             size = condition.sqrt()

@@ -1,7 +1,6 @@
 """The Krasnosel'skiĭ–Mann iteration."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 from ..component import Component
@@ -32,7 +31,7 @@ class KrasnoselskiiMann(Iteration):
     def __init__(
         self, T: Callable[[Vector], Vector] | None = None, *, averaged: float = 1.0, relaxation: Scalar | None = None
     ) -> None:
-        if not (isinstance(averaged, Real) and 0 < averaged <= 1):
+        if not (isinstance(averaged, int | float) and 0 < averaged <= 1):
             raise ValueError(f"averaged is the θ of a θ-averaged map, a number in ]0, 1], not {averaged}.")
         super().__init__({"T": T}, relaxation=relaxation)
         self.theta = float(averaged)

@@ -79,6 +79,6 @@ def _contraction(A: MonotoneOperator, gamma: Tensor) -> Tensor:
         return torch.ones_like(gamma)
     low, high = gamma * as_scalar(A.strong_monotonicity, gamma), gamma * reciprocal(as_scalar(alpha, gamma))
     if A.is_subdifferential:
-        return torch.maximum((2 / (1 + low) - 1).abs(), (2 * reciprocal(1 + high) - 1).abs())
+        return torch.maximum((2 / (1 + low) - 1).abs(), (2 / (1 + high) - 1).abs())
     # For differences, ‖x‖² ≤ ⟨x, a⟩/μ and ‖a‖² ≤ ⟨x, a⟩/α.
-    return root(1 - 4 * reciprocal(reciprocal(low) + 2 + high))
+    return root(1 - 4 * low / (1 + low * (2 + high)))

@@ -93,7 +93,10 @@ class ProjectiveSplitting(PrimalDual):
     def choose_steps(self, ops: Operators, x0: Vector) -> tuple[Steps, Steps, Steps]:
         name = type(self).__name__
         gamma, sigma = (unlimited_step([M]) if M.natural_step is None else M.natural_step for M in (ops.A, ops.B))
-        values = Steps(self.step(math.inf, gamma, x0, name), self.dual_step(math.inf, sigma, x0, name))
+        values = Steps(
+            self.step(math.inf, gamma, x0, name, ops.A.natural_step is not None),
+            self.dual_step(math.inf, sigma, x0, name, ops.B.natural_step is not None),
+        )
         return values, Steps(math.inf, math.inf), Steps(gamma, sigma)
 
     def default_relaxation(self, limit: Scalar) -> Scalar:

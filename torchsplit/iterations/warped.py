@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..checks import require
@@ -13,7 +14,7 @@ from ..spaces import Scalar, Vector, as_scalar, inner, reciprocal, scale, subtra
 from .base import Iteration, unlimited_step
 from .cut import project_onto_cut
 from .inversion import ask, check_solver, invert
-from .plan import Steps
+from .plan import Plan, Steps
 from .ranges import finite_or, lesser
 from .roles import Monotone, Operators, Prepared
 
@@ -129,6 +130,18 @@ class WarpedResolvent(Iteration):
             ("K is μ-strongly monotone, with μ > 0", ops.K.strong_monotonicity),
             ("K is Lipschitz", ops.lipschitz("K")),
         ]
+
+    def plan(self, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> Plan:
+        return WarpedPlan(self, ops, steps, limits, defaults)
+
+
+class WarpedPlan(Plan):
+    """Near the limit of the step, the term for ``C`` takes nearly all of a cut's depth, however far the solution is."""
+
+    def gain(self) -> Scalar:
+        ops, gamma = self.ops, self.steps.step
+        left = 1 - gamma * ops.slack / (ops.K.strong_monotonicity - gamma * ops.lipschitz("Q"))
+        return (1 / (4 * left.clamp_min(torch.finfo(left.dtype).eps))).clamp_min(super().gain())
 
 
 def _identity(like: Vector) -> MonotoneOperator:
