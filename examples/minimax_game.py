@@ -23,7 +23,7 @@ CROSSINGS = torch.eye(len(VALUE), dtype=torch.float64)
 PATROLS = [CROSSINGS[0:3], CROSSINGS[3:7], CROSSINGS[7:10]]
 SMUGGLERS = [CROSSINGS[0:6], CROSSINGS[4:10]]
 CATCH = 0.9
-TOL = 3e-2 if args.quick else 1e-5
+TOL = 3e-2 if args.quick else 1e-4
 
 
 def spread(strategies, team):

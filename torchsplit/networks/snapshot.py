@@ -4,7 +4,6 @@ import json
 import math
 import os
 import time
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +38,7 @@ class Snapshot:
     """
 
     def __init__(self, path: str | os.PathLike[str], *, every: float = 60.0) -> None:
-        if not (isinstance(every, Real) and 0 <= every < math.inf):
+        if not (isinstance(every, int | float) and 0 <= every < math.inf):
             raise ValueError(f"every must be a number of seconds that is at least 0, not {every!r}.")
         self.path, self.every = Path(path), every
         self._saved, self._iterations = -math.inf, 0

@@ -28,7 +28,7 @@ class Coupling:
     def __init__(self, maps: list[tuple[Any, Span, Span]], device: torch.device) -> None:
         groups: dict[tuple[int, ...], list[tuple[Any, Span, Span]]] = {}
         for entry in maps:
-            shape = () if type(entry[0]) is Identity else (int(entry[2][1]), int(entry[1][1]))
+            shape: tuple[int, ...] = () if type(entry[0]) is Identity else (int(entry[2][1]), int(entry[1][1]))
             groups.setdefault(shape, []).append(entry)
         self.groups: list[tuple[Tensor | None, Tensor, Tensor]] = []
         for shape, group in groups.items():

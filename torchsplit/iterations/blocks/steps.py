@@ -61,7 +61,8 @@ class BlockSteps(nn.Module):
             raise ValueError(f"{method} has {len(self.blocks)} values of {self.name}, but {len(limits)} such blocks.")
         defaults = [inside(default, limit) for default, limit in zip(defaults, limits, strict=True)]
         if self.shared and not self.learnable:
-            values = [self.blocks[0](reduce(lesser, limits, math.inf), math.nan, like, method)] * len(limits)
+            least = reduce(lesser, [math.inf, *limits])
+            values = [self.blocks[0](least, math.nan, like, method)] * len(limits)
         else:
             steps = [self.blocks[0]] * len(limits) if self.shared else self.blocks
             narrow = [operator is not None and operator.natural_step is not None for operator in operators]
