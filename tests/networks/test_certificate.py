@@ -98,6 +98,89 @@ def test_a_map_that_is_only_fejer_monotone_is_not_called_nonexpansive(method):
     assert "nonexpansive" not in names(ts.certify(ts.Unrolled(method(data()), 3), data().zeros()))
 
 
+def near():
+    return ts.SquaredL2(center=torch.tensor([[1.0, 2.0, 3.0]]))
+
+
+@pytest.mark.parametrize(
+    ("terms", "solvable"),
+    [
+        ({"B": ts.Point(5.0)}, False),
+        ({"B": [ts.L1(), ts.Point(5.0)], "D": [ts.SquaredL2(), None]}, False),
+        ({"B": ts.Point(5.0), "D": ts.Huber().inverse()}, False),
+        ({"B": ts.Shifted(ts.SquaredL2(torch.tensor(0.0)).inverse(), center=5.0)}, False),
+        ({"B": [ts.Point(5.0), 2 * ts.L2()], "D": [ts.SquaredL2(), None]}, True),
+    ],
+)
+def test_a_solution_is_not_promised_where_the_domains_do_not_meet(terms, solvable):
+    report = ts.certify(ts.CondatVu(A=ts.Box(0, 1), C=near(), **terms), torch.zeros(1, 3))
+    assert ("unique_solution" in names(report)) == solvable
+    assert report.error_bound is None
+
+
+def blurred(**options):
+    return ts.LeastSquares(ts.Blur(torch.ones(2, 2)), torch.ones(1, 1, 2, 2), **options)
+
+
+def rough_network():
+    return ts.learned.FirmMLP(3, depth=1, tolerance=0.5)
+
+
+@pytest.mark.parametrize(
+    ("method", "status"),
+    [
+        (lambda: ts.ProximalPoint(blurred(max_iter=1)), "unknown"),
+        (lambda: ts.ChambollePock(B=[ts.L1(), 2 * blurred(tolerance=0.5)]), "unknown"),
+        (lambda: ts.Euler(ts.Yosida(rough_network(), 3.0)), "unknown"),
+        (lambda: ts.Inexact(ts.Euler(ts.Yosida(rough_network(), 3.0))), "unknown"),
+        (lambda: ts.Inexact(ts.ProximalPoint(blurred(max_iter=1))), "unknown"),
+        (lambda: ts.ADMM(B=ts.L1(), L=ts.Gradient()), "unknown"),
+        (lambda: ts.Inexact(ts.ChambollePock(A=rough_network(), B=blurred(tolerance=0.5))), "proved"),
+        (lambda: ts.Euler(blurred(max_iter=1)), "proved"),
+        (lambda: ts.ProximalPoint(ts.LeastSquares(ts.Identity(), torch.ones(1, 1, 3, 3), max_iter=1)), "proved"),
+        (lambda: ts.ProximalADMM(B=ts.L1(), L=ts.Gradient()), "proved"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_resolvent_that_is_cut_short_is_outside_the_theorem(method, status):
+    report = ts.certify(method(), torch.zeros(1, 1, 3, 3))
+    assert report.status == status
+    assert bool(report.conclusions) == (status == "proved")
+
+
+def test_nan_in_a_weight_certifies_nothing():
+    prior, y = ts.learned.Ridge(1, filters=2, kernel_size=3), torch.ones(1, 1, 4, 4)
+    prior.B.membership.data[0, 0] = torch.nan
+    report = ts.certify(ts.ForwardBackward(A=ts.SquaredL2(), C=prior), y)
+    assert (report.status, report.conclusions) == ("unknown", [])
+
+
+def test_a_sum_without_a_resolvent_is_maximal_only_on_the_users_word():
+    method = ts.ADMM(A=ts.Box(0, 1) + ts.Box(2, 3) + near(), B=ts.Huber(), solver=lambda v, *_: v)
+    report = ts.certify(method, torch.zeros(1, 3))
+    assert [item["evidence"] for item in report.hypotheses if "A = Sum is maximally" in item["statement"]] == [
+        "declared"
+    ]
+    assert report.error_bound is None
+
+
+def test_a_users_subclass_inherits_no_proof():
+    class Louder(ts.Unrolled):
+        def forward(self, x0):
+            return 10 * super().forward(x0)
+
+    class Silent(ts.ForwardBackward):
+        pass
+
+    class Outspoken(ts.ForwardBackward):
+        averaged = True
+
+    x = torch.zeros(1, 3)
+    assert ts.certify(Louder(ts.ForwardBackward(C=near()), 1), x).status == "declared"
+    assert "nonexpansive" not in names(ts.certify(ts.Unrolled(Silent(C=near()), 1), x))
+    assert "nonexpansive" in names(ts.certify(ts.Unrolled(Outspoken(C=near()), 1), x))
+
+
 def test_anything_else_is_refused():
     with pytest.raises(TypeError, match="Got Linear"):
         ts.certify(torch.nn.Linear(2, 2), torch.zeros(1, 2))

@@ -8,11 +8,17 @@ from torch import Tensor
 
 from ..iterations.plan import Plan
 from ..linear.base import Identity
-from ..operators.arithmetic import Sum
-from ..operators.base import Zero, lipschitz_of
+from ..operators.arithmetic import Scaled, Sum
+from ..operators.base import Zero, cocoercivity_of, lipschitz_of
 from ..operators.composite import Composite
+from ..operators.distances import Distance
 from ..operators.least_squares import LeastSquares
+from ..operators.norms import L2, GroupL2, Linf
+from ..operators.product import Product
+from ..operators.shifted import Shifted
+from ..operators.spectral import Nuclear
 from ..spaces import Vector, as_scalar, norm, reciprocal, scale, subtract_scaled
+from .report import is_positive
 
 _TERM = r"(?:[ABCQ]x|L\*B\(Lx\)|L\*\(B □ D\)\(Lx\))"
 
@@ -24,12 +30,12 @@ class Terms:
         self.like = like
         self.plain: list[Any] = []
         self.composite: list[Any] = []
-        self.partnered = False
-        ops, problem = plan.ops, plan.method.problem
+        self.D_inverse: Any = Zero()
+        ops, problem = plan.ops, "0 ∈ Cx" if plan.method.problem == "Cx = 0" else plan.method.problem
         if re.fullmatch(rf"0 ∈ {_TERM}(?: \+ {_TERM})*", problem):
             self.plain = [getattr(ops, x) for x in "ABCQ" if f"{x}x" in problem and type(getattr(ops, x)) is not Zero]
             self.composite = [(ops.B, ops.L)] if "L*" in problem else []
-            self.partnered = "D" in problem and type(ops.D_inverse) is not Zero
+            self.D_inverse = ops.D_inverse if "D" in problem else Zero()
         self.mu = self._mu(self.plain)
         self.is_strongly_monotone = bool((self.mu > 0).all())
 
@@ -39,14 +45,15 @@ class Terms:
 
     def has_unique_solution(self) -> bool:
         """A strongly monotone sum has one zero if it is maximal, as when all terms but one have full domain."""
-        everywhere = self.partnered or all(_is_smooth(B) or B.is_entrywise for B, _ in self.composite)
-        confined = [term for term in self.plain if not (_is_smooth(term) or term.is_entrywise)]
+        everywhere = all(_parallel_sum_has_full_domain(B, self.D_inverse) for B, _ in self.composite)
+        confined = [term for term in self.plain if not _has_full_domain(term)]
         return self.is_strongly_monotone and everywhere and len(confined) <= 1
 
     def can_bound_error(self) -> bool:
         """Whether a point of the sum's graph can be found: all terms but one must be single-valued."""
-        smooth = not self.partnered and all(_is_smooth(B) for B, _ in self.composite)
-        return self.is_strongly_monotone and smooth and sum(not _is_smooth(term) for term in self.plain) <= 1
+        smooth = type(self.D_inverse) is Zero and all(_is_smooth(B) for B, _ in self.composite)
+        rough = [term for term in self.plain if not _is_smooth(term)]
+        return self.is_strongly_monotone and smooth and len(rough) <= 1 and all(A.has_resolvent for A in rough)
 
     def error_bound(self, x: Vector) -> Tensor:
         """A bound on ``‖x − x*‖`` for any ``x``.
@@ -83,4 +90,23 @@ class Terms:
 
 
 def _is_smooth(operator: Any) -> bool:
-    return operator.has_forward and lipschitz_of(operator) is not None
+    # The inverse of an operator whose weight is a tensor of zeros is a constraint, with the constant ∞.
+    beta = lipschitz_of(operator) if operator.has_forward else None
+    return beta is not None and bool(torch.as_tensor(beta).isfinite().all())
+
+
+def _has_full_domain(operator: Any) -> bool:
+    if type(operator) in (Product, Sum):
+        return all(_has_full_domain(part) for part in operator.operators)
+    if type(operator) in (Scaled, Shifted):
+        return _has_full_domain(operator.operator)
+    return _is_smooth(operator) or operator.is_entrywise or type(operator) in (GroupL2, L2, Linf, Nuclear, Distance)
+
+
+def _parallel_sum_has_full_domain(B: Any, D_inverse: Any) -> bool:
+    """The domain of ``B □ D`` is the range of ``B⁻¹ + D⁻¹``, which is everything if that sum is strongly monotone."""
+    if type(D_inverse) is Zero:
+        return _has_full_domain(B)
+    if type(B) is Product and type(D_inverse) is Product:
+        return all(map(_parallel_sum_has_full_domain, B.operators, D_inverse.operators))
+    return _is_smooth(D_inverse) and (is_positive(D_inverse.strong_monotonicity) or is_positive(cocoercivity_of(B)))

@@ -15,7 +15,7 @@ from ..precision import full_precision
 from ..spaces import Vector, as_vector, leaves
 from .bounds import Terms
 from .equilibrium import Equilibrium
-from .hypotheses import hypotheses_of, notes_on
+from .hypotheses import hypotheses_of, is_ours, notes_on
 from .report import Certificate, claim, plain, weakest
 from .shortfall import ConvergenceWarning
 from .unrolled import Unrolled
@@ -38,7 +38,8 @@ def certify(net: nn.Module, x0: Vector, *arguments: Any, **operators: Any) -> Ce
         network, x0, operators = stage(x0, *arguments, **operators)
         report = certify(network, x0, **operators)
         report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
-        report.notes.insert(0, f"The model as a whole: {net.guarantee}")
+        word = "" if is_ours(type(net)) else ", as declared and not checked"
+        report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
         return report
     network = Equilibrium(net) if isinstance(net, Iteration) else net
     if arguments or not isinstance(network, Unrolled | Equilibrium):
@@ -55,7 +56,9 @@ def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: 
     unrolled = isinstance(network, Unrolled)
     layers = list(network.layers)
     plans = network.bind(x0, **operators) if isinstance(network, Unrolled) else [layers[0].bind(x0, **operators)]
-    hypotheses, margins = _collect(layers, plans)
+    hypotheses, margins = _collect(layers, plans, x0)
+    if not is_ours(type(network)):
+        hypotheses.append(claim(f"{kind} returns what its layers give, unchanged", "declared"))
     status = weakest(*[item["evidence"] for item in hypotheses])
     parts, terms = layers_of(layers[-1]), Terms(plans[-1], x0)
     conclusions, notes = [], notes_on(plans[-1])
@@ -64,7 +67,9 @@ def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: 
         conclusions = _convergence(layers, plans, unrolled, terms, status)
         whose = "the last layer's solution" if len(layers) > 1 else "the solution"
         fixed_problem = not depends_on_step(plans[-1].ops)
-        if terms.can_bound_error() and fixed_problem:
+        if not fixed_problem:
+            notes.append("No error bound: a plug-and-play problem moves with the step.")
+        elif terms.can_bound_error():
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 error = terms.error_bound(as_vector(network(x0, **operators)))
             conclusions.append(
@@ -99,9 +104,9 @@ def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: 
     )
 
 
-def _collect(layers: list[Iteration], plans: list[Plan]) -> tuple[list[dict[str, Any]], dict[str, float]]:
+def _collect(layers: list[Iteration], plans: list[Plan], x0: Vector) -> tuple[list[dict[str, Any]], dict[str, float]]:
     """The hypotheses of all layers, those that they share only once, and the least margin of each step."""
-    each = [hypotheses_of(layer, plan) for layer, plan in zip(layers, plans, strict=True)]
+    each = [hypotheses_of(layer, plan, x0) for layer, plan in zip(layers, plans, strict=True)]
     shared = [item for item in each[0] if all(item in items for items in each)]
     own = [
         {**item, "statement": f"Layer {n + 1}: {item['statement']}"}
@@ -143,4 +148,7 @@ def _convergence(
 def _is_nonexpansive(layer: Iteration, plan: Plan) -> bool:
     """An averaged map on ``x`` itself, in the Euclidean metric, with no wrapper and no memory."""
     own = [getattr(type(layer), hook) is getattr(Iteration, hook) for hook in ("start", "read", "metric")]
-    return layer.averaged and plan.memoryless and all(own)
+    # A method owes only its Fejér inequality, so a user's class must say for itself that it is averaged too.
+    theirs = [kind for kind in type(layer).__mro__ if not is_ours(kind)]
+    stated = is_ours(type(layer)) or any("averaged" in vars(kind) for kind in theirs)
+    return layer.averaged and stated and plan.memoryless and all(own)

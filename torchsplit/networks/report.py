@@ -15,11 +15,17 @@ _HEADINGS = {
     "declared": "Declared by the user (torchsplit.audit searches for counterexamples)",
     "unknown": "Unknown",
 }
+_MARKS = {"proved": "", "declared": " [as declared]", "unknown": " [not shown]"}
 
 
 def weakest(*evidence: Evidence) -> Evidence:
     """The weakest of several kinds of evidence."""
     return "unknown" if "unknown" in evidence else "declared" if "declared" in evidence else "proved"
+
+
+def is_positive(constant: Scalar | None) -> bool:
+    """Whether an operator has a constant for every sample. A tensor holds 0 where it has none."""
+    return constant is not None and bool(torch.as_tensor(constant, dtype=torch.float64).gt(0).all())
 
 
 def claim(statement: str, evidence: Evidence, value: Scalar | None = None, **more: Any) -> dict[str, Any]:
@@ -77,9 +83,7 @@ class Certificate(dict[str, Any]):
         ]
         for evidence, heading in _HEADINGS.items():
             lines += _section(heading, [_line(item) for item in self.hypotheses if item["evidence"] == evidence])
-        follows = [
-            _line(item) + ("" if item["evidence"] == "proved" else " [as declared]") for item in self.conclusions
-        ]
+        follows = [_line(item) + _MARKS[item["evidence"]] for item in self.conclusions]
         lines += _section("What follows", follows or ["Nothing is certified."])
         return "\n".join(lines + _section("Notes", self.notes))
 
