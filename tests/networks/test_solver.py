@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -144,3 +145,22 @@ def test_a_bad_start_is_named():
         ts.solve(ts.Unrolled(lasso(d), 2), d.zeros())
     with pytest.raises(TypeError, match="maxiter"):
         ts.solve(lasso(d), d.zeros(), maxiter=5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "letter", "limit"),
+    [
+        (ts.Tseng, "Q", 1),
+        (ts.Extragradient, "Q", 1),
+        (ts.ForwardBackwardHalfForward, "Q", 1),
+        (ts.WarpedResolvent, "Q", 1),
+        (ts.WarpedResolvent, "C", 4),
+    ],
+)
+def test_a_step_near_its_limit_cannot_fake_a_stop(kind, letter, limit):
+    y = torch.tensor([[1.0, 2.0, 3.0]], dtype=torch.float64)
+    method = kind(**{letter: ts.SquaredL2(center=y)}, step=limit - 1e-7, relaxation=1)
+    with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
+        solution = ts.solve(method, 2 * y, max_iter=20)
+    error = (solution.x - y).norm() + solution.dual.norm()
+    assert error < 1e-4 or not solution.converged.any()

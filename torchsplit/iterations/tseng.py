@@ -42,4 +42,4 @@ class Tseng(Iteration):
         return ops.A.resolvent(subtract_scaled(x, steps.step, ops.Q(x)), steps.step)
 
     def dual(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        return ops.Q(x)
+        return ops.Q(self.solution(x, ops, steps))
