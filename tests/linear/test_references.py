@@ -125,11 +125,13 @@ def test_matrix_bounds_survive_single_precision(m, n, exponent, seed):
 )
 def test_bounds_follow_a_parameter(build):
     L = build(torch.nn.Parameter(randn(4, 4)))
-    before = L.norm_bound().item()
+    x = randn(1, 1, 4, 4)
+    before, prepared = L.norm_bound().item(), L.prepare(x)
     (weight,) = L.parameters()
     with torch.no_grad():
         weight *= 10
     assert L.norm_bound().item() == pytest.approx(10 * before)
+    assert prepared.prepare(x).norm_bound().item() == pytest.approx(10 * before)
 
 
 def test_evidence():

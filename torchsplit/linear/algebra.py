@@ -89,10 +89,10 @@ class Scaled(LinearOperator):
         return scale(self.factor**2, self.L.normal(x))
 
     def norm_bound(self) -> Scalar:
-        return abs(self.factor) * self.L.norm_bound()
+        return self._modulus() * self.L.norm_bound()
 
     def lower_bound(self) -> Scalar:
-        return abs(self.factor) * self.L.lower_bound()
+        return self._modulus() * self.L.lower_bound()
 
     def normal_solver(self, gamma: Scalar, like: Vector) -> Solver | None:
         return self.L.normal_solver(gamma * as_scalar(self.factor, like) ** 2, like)
@@ -101,6 +101,9 @@ class Scaled(LinearOperator):
         if isinstance(self.factor, Tensor) and self.factor.ndim > 0:
             require_same_device(self.factor, "The factor of c * L", leaves(x)[0])
         return self.replace(factor=as_scalar(self.factor, x), L=self.L.prepare(x))
+
+    def _modulus(self) -> Scalar:
+        return self.factor.abs() if isinstance(self.factor, Tensor) else abs(self.factor)
 
 
 class Sum(LinearOperator):

@@ -11,7 +11,7 @@ from ..checks import require_finite
 from ..spaces import Scalar, per_sample, root
 from .base import LinearOperator, Solver
 from .bounds import peak_response, round_down, round_up, widened
-from .filtering import correlate, extend, fast_length, fold, multiply_spectrum, response, zero_extend
+from .filtering import correlate, crop, extend, fast_length, fold, multiply_spectrum, response, zero_extend
 from .inputs import as_coefficients, fitted, require_ndim, require_signal
 
 _MOST_DIRECT_TAPS = 25
@@ -61,7 +61,7 @@ class Blur(LinearOperator):
             return correlate(x, kernel.flip(tuple(range(2, x.ndim))))
         x = extend(x, taps, "reflect") if self.boundary == "reflect" else x
         out = multiply_spectrum(x, self._spectrum(kernel, sizes, x), self._grid(sizes))
-        return _crop(out, _grown(sizes, taps, -1) if self.boundary == "valid" else sizes)
+        return crop(out, _grown(sizes, taps, -1) if self.boundary == "valid" else sizes)
 
     def adjoint(self, y: Tensor) -> Tensor:
         kernel, y = self._fit(y)
@@ -74,7 +74,7 @@ class Blur(LinearOperator):
             out = multiply_spectrum(y, self._spectrum(kernel, sizes, y).conj(), self._grid(sizes))
             if self.boundary == "circular":
                 return out
-            out = _crop(out, extended)
+            out = crop(out, extended)
         return out if self.boundary == "valid" else fold(out, taps, self.boundary)
 
     def normal(self, x: Tensor) -> Tensor:
@@ -101,8 +101,8 @@ class Blur(LinearOperator):
     def prepare(self, x: Tensor) -> Self:
         kernel, x = self._fit(x)
         sizes, taps = self._checked_sizes(x), kernel.shape[2:]
-        if self._prepared_for == (sizes, x.dtype):
-            return self
+        if self._prepared_for is not None:  # A learned kernel may have changed since.
+            return self.replace(_prepared_for=None).prepare(x)
         require_finite(kernel, "The kernel")
         precise, spectrum = widened(kernel), None
         lower: Scalar = 0.0
@@ -182,7 +182,3 @@ def _schur_bound(modulus: Tensor, sizes: Sequence[int]) -> Tensor:
 
 def _grown(sizes: Sequence[int], taps: Sequence[int], sign: int) -> tuple[int, ...]:
     return tuple([n + sign * (k - 1) for n, k in zip(sizes, taps, strict=True)])
-
-
-def _crop(x: Tensor, sizes: Sequence[int]) -> Tensor:
-    return x[(..., *[slice(n) for n in sizes])]

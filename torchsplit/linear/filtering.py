@@ -39,11 +39,16 @@ def correlate(x: Tensor, kernel: Tensor) -> Tensor:
     taps = kernel.shape[2:]
     weights = kernel.reshape(*kernel.shape[:2], *[1] * len(taps), -1).unbind(-1)
     windows = [[slice(j, j + n - k + 1) for j in range(k)] for n, k in zip(x.shape[2:], taps, strict=True)]
-    shifted = [x[(..., *window)] for window in itertools.product(*windows)]
+    shifted = [x[(slice(None), slice(None), *window)] for window in itertools.product(*windows)]
     out = weights[0] * shifted[0]
     for weight, part in zip(weights[1:], shifted[1:], strict=True):
         out = torch.addcmul(out, weight, part)
     return out
+
+
+def crop(x: Tensor, sizes: Sequence[int]) -> Tensor:
+    """A view of the first ``sizes`` entries of the spatial axes."""
+    return x[(slice(None), slice(None), *[slice(n) for n in sizes])]
 
 
 def zero_extend(y: Tensor, taps: Sequence[int]) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ..spaces import Scalar, per_sample, real_dtype
 from .base import LinearOperator, Solver
+from .filtering import crop
 from .inputs import is_untraced, require_floating, require_ndim, require_signal
 
 
@@ -73,7 +74,7 @@ class Gradient(LinearOperator):
         def solve(v: Tensor) -> Tensor:
             for axis in axes:
                 v = torch.cat([v, v.flip(axis)], axis)
-            return back(gain * there(v, dim=axes), s=sizes, dim=axes)[(..., *[slice(size // 2) for size in sizes])]
+            return crop(back(gain * there(v, dim=axes), s=sizes, dim=axes), [size // 2 for size in sizes])
 
         return solve
 

@@ -63,8 +63,6 @@ class Matrix(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         M = _fit(self.M, x)
-        if self._bounds is not None and M is self.M:
-            return self
         require_finite(M, "The matrix")
         (m, n), small = M.shape[-2:], _small_gram(M)
         # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.

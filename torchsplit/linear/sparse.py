@@ -65,8 +65,6 @@ class SparseMatrix(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         values = self._fit(x, adjoint=False)
-        if self._bound is not None and values is self.values:
-            return self
         require_finite(values, "The matrix")
         twin = self.replace(values=values, _bound=None, _compressed=None)
         compressed = None

@@ -112,4 +112,4 @@ def _hypotenuse(sides: list[Scalar]) -> Scalar:
 def _extreme(bounds: list[Scalar], pick: Callable[..., float], clamp: Callable[..., Tensor]) -> Scalar:
     tensors = [bound for bound in bounds if isinstance(bound, Tensor)]
     numbers = [bound for bound in bounds if not isinstance(bound, Tensor)]
-    return reduce(clamp, [*tensors, *numbers]) if tensors else pick(numbers)
+    return reduce(clamp, [*tensors[1:], *numbers], tensors[0]) if tensors else pick(numbers)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..spaces import Scalar
 from .base import LinearOperator
-from .filtering import accumulate, decimate, spread
+from .filtering import accumulate, crop, decimate, spread
 from .inputs import require_ndim, require_signal
 
 
@@ -79,7 +79,7 @@ class Wavelet(LinearOperator):
 
 
 def _corner(x: Tensor) -> Tensor:
-    return x[(..., *[slice((n + 1) // 2) for n in x.shape[2:]])]
+    return crop(x, [(n + 1) // 2 for n in x.shape[2:]])
 
 
 def _with_corner(x: Tensor, corner: Tensor) -> Tensor:
