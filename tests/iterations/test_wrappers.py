@@ -106,3 +106,9 @@ def test_inertia_is_the_plain_formula_while_the_safeguard_rests():
         pushed = x + 0.4 * (x - previous)
         previous, x = x, d.soft(pushed - 0.2 * d.gradient(pushed), 0.2)
     assert_close(ts.Unrolled(ts.Inertial(method, 0.4), 6)(d.zeros()), x)
+
+
+def test_inexact_refuses_inner_iterations_in_blocks():
+    method = ts.BlockProjectiveSplitting(A=[ts.learned.FirmMLP(3, depth=1)], B=[ts.SquaredL2()])
+    with pytest.raises(ValueError, match="blocks of BlockProjectiveSplitting"):
+        ts.solve(ts.Inexact(method), [torch.ones(1, 3)])

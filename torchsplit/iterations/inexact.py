@@ -10,6 +10,7 @@ from ..operators.iterated import Iterated
 from ..operators.least_squares import LeastSquares
 from ..spaces import Vector, leaves, real_dtype
 from .base import Iteration
+from .blocks.base import BlockIteration
 from .inversion import Conjugate
 from .plan import Plan
 from .roles import Operators
@@ -26,7 +27,7 @@ class Inexact(Wrapper):
     answer and its gradient use full accuracy. A method with no inner iteration is left as it is.
 
     Args:
-        iteration: any method. To add inertia, write ``Inertial(Inexact(method))``.
+        iteration: any method but a block-iterative one. To add inertia, write ``Inertial(Inexact(method))``.
         tolerance: the first relative tolerance, in ``]0, 1[``.
         every: the iterations between two tightenings.
     """
@@ -50,6 +51,11 @@ class Inexact(Wrapper):
         inexact = [part for part in parts if _iterates(part)]
         if not inexact:
             return plan
+        if isinstance(plan.method, BlockIteration):
+            raise ValueError(
+                f"Inexact cannot reach the inner iterations in the blocks of {type(plan.method).__name__}. "
+                "Use the method itself."
+            )
 
         def at(tolerance: float | None) -> Plan:
             ops = Operators({name: _loosened(op, tolerance, inexact) for name, op in plan.ops.as_dict().items()})
