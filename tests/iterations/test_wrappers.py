@@ -40,7 +40,7 @@ def test_haugazeau_approaches_the_solution_without_passing_it(case):
 )
 def test_haugazeau_finds_the_projection_onto_a_flat_solution_set(method):
     H, y = torch.tensor([[1.0, 2.0, -1.0]], dtype=double), torch.tensor([[1.0]], dtype=double)
-    x0 = torch.tensor([[3.0, -2.0, 0.4]], dtype=double)
+    x0 = torch.tensor([[1.2, -0.3, 0.9]], dtype=double)
     x = cp.Variable(3)
     cp.Problem(cp.Minimize(cp.sum_squares(x - x0[0].numpy())), [H.numpy() @ x == 1, x >= 0, x <= 1]).solve()
     iteration = method(ts.Box(0, 1), ts.LeastSquares(ts.Matrix(H), y))
@@ -67,10 +67,8 @@ def test_the_projector_is_the_lemmas(seed):
     x, y, z = torch.randn(3, 1, 4, dtype=double, generator=torch.Generator().manual_seed(seed))
     chi, mu, nu = ((x - y) * (y - z)).sum(), (x - y).square().sum(), (y - z).square().sum()
     rho = mu * nu - chi**2
-    if chi * nu >= rho:
-        expected = x + (1 + chi / nu) * (z - y)
-    else:
-        expected = y + nu / rho * (chi * (x - y) + mu * (z - y))
+    on_one_plane, on_both = x + (1 + chi / nu) * (z - y), y + nu / rho * (chi * (x - y) + mu * (z - y))
+    expected = on_one_plane if chi * nu >= rho else on_both
     assert_close(project(x, y, y - z, lambda v: v), expected)
 
 

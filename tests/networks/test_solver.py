@@ -86,6 +86,11 @@ def test_a_false_constant_ends_in_a_warning_and_spares_the_other_samples():
     assert_close(solution.x[0], torch.ones(3))
 
 
+def test_a_distant_start_does_not_loosen_the_tolerance():
+    d = data()
+    assert_close(ts.solve(ts.ForwardBackward(C=d.fit()), d.zeros() + 1e9).x, minimiser()[0], atol=1e-4, rtol=0)
+
+
 def test_a_solution_at_the_origin_converges():
     d = data(torch.float32)
     assert ts.solve(ts.ForwardBackward(C=d.with_y(0 * d.y).fit()), d.zeros() + 1).x.abs().max() < 1e-6

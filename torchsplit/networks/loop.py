@@ -47,13 +47,13 @@ class Gauge:
 
     A tiny step is undone by the plan's gain, and what rounding may have swallowed of such a step is added back.
     Iterates that run away cannot inflate ``‖z‖`` beyond the start plus a hundred first steps. A solution at the
-    origin is measured against a thousandth of the first step.
+    origin is measured against a thousandth of the first step, or of 1 if that is less.
     """
 
     def __init__(self, plan: Plan, start: State, after: State) -> None:
         self.plan, self.gain = plan, plan.gain()
         first = self.gain * plan.residual(start, after)
-        self.floor, self.cap = first / 1000, plan.size(start.point) + 100 * first
+        self.floor, self.cap = first.clamp_max(1) / 1000, plan.size(start.point) + 100 * first
         slowness = self.gain * (0.25 / plan.steps.relaxation).clamp_min(1)
         self.swallowed = (slowness - 1) * torch.finfo(first.dtype).eps / 4
 
