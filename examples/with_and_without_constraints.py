@@ -126,13 +126,12 @@ for (name, network), picture in zip(networks.items(), axes[2:], strict=True):
         x, scores, moves = inpaint(prior, truth, mask, observed)
     print(f"{name}: denoises to {psnr(prior.resolvent(noisy, 1.0), clean):.2f} dB ({untrained:.2f} untrained)")
     print(f"  largest gain of the reflector found: {gain:.3f}")
-    print(
-        f"  inpainting: {np.nanmax(scores):.2f} dB at best, {scores[-1]:.2f} dB at the end, last move {moves[-1]:.1e}"
-    )
+    end = f"{scores[-1]:.2f} dB" if x.isfinite().all() else "overflow"
+    print(f"  inpainting: {np.nanmax(scores):.2f} dB at best; at the end {end}, last move {moves[-1]:.1e}")
     axes[0].semilogx(range(1, ITERATIONS + 1), scores, label=name)
     axes[1].loglog(range(1, ITERATIONS + 1), moves)
     picture.imshow(x.squeeze(), cmap="gray", vmin=0, vmax=1)
-    picture.set(title=f"{name}: {scores[-1]:.2f} dB", xticks=[], yticks=[])
+    picture.set(title=f"{name}: {end}", xticks=[], yticks=[])
 axes[0].set(xlabel="iteration", title="PSNR of the inpainted image (dB)")
 axes[1].set(xlabel="iteration", title="distance between iterates")
 axes[0].legend()

@@ -24,6 +24,7 @@ LEARNED = {
     "group-spline": (lambda: GroupSpline(4, group_size=2, pieces=4), (4, 2)),
     "mlp": (mlp, (3,)),
     "cnn": (cnn, (1, 4, 5)),
+    "cnn-1d": (lambda: cnn(ndim=1, depth=1), (1, 4)),
     "cnn-wide-circular": (lambda: cnn(2, ndim=1, width=9, boundary="circular"), (2, 5)),
     "cnn-3d": (lambda: cnn(ndim=3, depth=1), (1, 2, 3, 2)),
     "monotone-mlp": (lambda: MonotoneMLP(3, width=4, strong_monotonicity=0.1), (3,)),

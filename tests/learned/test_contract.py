@@ -6,6 +6,8 @@ from tests.operators.contract import Case, label, pairs
 
 # This check takes steps of 1e-4 and 100, at which an inner iteration is too long. test_operators.py has its own.
 ITERATED = ("is_finite_at_zero_and_extremes",)
+# Tracing some 60 inner steps is slow. test_operators.py traces a few.
+LONG = (*ITERATED, "compiles_to_one_graph")
 
 
 def case(name, complex=False, skip=()):
@@ -28,8 +30,8 @@ CASES = [
     case("group-spline"),
     case("group-spline", complex=True),
     case("plug-and-play"),
-    case("mlp", skip=ITERATED),
-    case("cnn", skip=(*ITERATED, "compiles_to_one_graph")),
+    case("mlp", skip=LONG),
+    case("cnn-1d", skip=LONG),
     case("monotone-mlp", skip=ITERATED),
 ]
 

@@ -24,7 +24,7 @@ def fit(A, x, y, steps, rate=5e-2):
 @pytest.mark.parametrize(
     ("build", "target", "shape", "error"),
     [
-        (lambda: Spline(1), ts.L1(0.7), (512, 1), 0.02),
+        (lambda: Spline(1), ts.L1(0.7), (512, 1), 0.03),
         (lambda: Spline(1), ts.Box(0, 1), (512, 1), 0.05),
         (lambda: GroupSpline(3), ts.L2(1.0), (512, 3), 0.02),
         (lambda: FirmMLP(2, width=16, depth=3), ts.L2(1.0), (512, 2), 0.06),

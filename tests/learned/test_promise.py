@@ -62,7 +62,7 @@ RIDGES = {
 def test_ascent_cannot_push_the_gain_above_one(name):
     build, shape = (LEARNED | RIDGES)[name]
     # The lower limit shows that the search presses on the bound. Strong monotonicity keeps one gain further off.
-    assert 0.9 < attack(build(), shape, steps=15 if name == "monotone-mlp" else 40) <= 1 + 1e-9
+    assert 0.9 < attack(shaken(build(), 0.1), shape, steps=15 if name == "monotone-mlp" else 40) <= 1 + 1e-9
 
 
 @pytest.mark.parametrize("wrap", [lambda layer: layer, nn.utils.parametrizations.spectral_norm])

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..linear.bounds import widened
 from ..linear.convolution import Convolution
 from .arguments import check_counts, check_scale, checked_input
-from .firm_network import Bends, FirmNetwork, angle
+from .firm_network import Bends, FirmNetwork, angle, apart
 from .orthogonal import cayley, cosine_basis
 
 
@@ -85,13 +85,13 @@ class FirmCNN(FirmNetwork):
         patch = [self.channels, *[self.kernel_size] * self.ndim]
         Q = cayley(widened(self.shared_filters) + widened(self.filters) / 2)
         filters = (Q @ cosine_basis(patch, Q) / self.kernel_size ** (self.ndim / 2)).to(x.dtype).unflatten(2, patch)
-        convolutions = [Convolution(weight, boundary=self.boundary).prepare(x) for weight in filters.unbind()]
+        convolutions = [Convolution(weight, boundary=self.boundary).prepare(x) for weight in apart(filters)]
         # The signs alternate, so the turns cancel unless the bend between two of them flips the features.
         depth = len(convolutions) - 1
         index = torch.arange(depth + 1, dtype=Q.dtype, device=Q.device)
         start = math.pi / depth * (1 - 2 * (index % 2)) * torch.where(index % depth == 0, 0.5, 1.0)
         turns = start * (1 + angle(widened(self.angles)) / 2)
-        layers = tuple(zip(convolutions, turns.cos().to(x.dtype), turns.sin().to(x.dtype), strict=True))
+        layers = tuple(zip(convolutions, apart(turns.cos().to(x.dtype)), apart(turns.sin().to(x.dtype)), strict=True))
         return layers, self.bends(x.dtype, self.ndim), self.last_bend(x.dtype, self.ndim)[0]
 
     def _network(self, x: Tensor, *weights: Any) -> Tensor:

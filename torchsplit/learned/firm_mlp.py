@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .arguments import check_counts, check_scale, checked_input
-from .firm_network import Bends, FirmNetwork
+from .firm_network import Bends, FirmNetwork, apart
 from .orthogonal import cayley
 
 
@@ -62,7 +62,7 @@ class FirmMLP(FirmNetwork):
         W, U = cayley(self.lift), cayley(self.rotations)
         # Neighbouring matrices are multiplied out, which leaves one product a layer.
         first, between, last = (t.to(x.dtype) for t in (U[0] @ W, U[1:] @ U[:-1].mT, (U[-1] @ W).T))
-        return first, self.bends(x.dtype), (*between.unbind(), last)
+        return first, self.bends(x.dtype), (*apart(between), last)
 
     def _network(self, x: Tensor, *weights: Any) -> Tensor:
         first, bends, matrices = weights

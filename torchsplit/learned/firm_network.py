@@ -53,7 +53,7 @@ class Bends(nn.Module):
         columns = torch.stack(
             [outer, (inner - outer) * threshold, 1 / threshold, bounded(2 * widened(self.bias), 50)], 1
         )
-        return [Bend(*row.unbind()) for row in columns.to(dtype).reshape(*columns.shape, *[1] * trailing).unbind()]
+        return [Bend(*apart(row)) for row in columns.to(dtype).reshape(*columns.shape, *[1] * trailing).unbind()]
 
 
 class FirmNetwork(OneStep):
@@ -99,6 +99,11 @@ class FirmNetwork(OneStep):
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         x = self._check(x)
         return OneStep.resolvent(self._for(x), x, gamma)
+
+
+def apart(t: Tensor) -> list[Tensor]:
+    """The slices along dimension 0, as copies: an exported loop cannot use tensors that share memory."""
+    return [part.clone() for part in t.unbind()]
 
 
 def angle(raw: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -118,7 +118,7 @@ def _on_graph(graph: Graph, sides: tuple, found: Callable, gamma: Tensor | None)
         left, right = (norm(_combination(c, dp, d, da)) for c, d in sides)
         size_p = norm(p) + norm(q) + norm(u) + norm(v)
         size_a = norm(a) + norm(b) + (0 if gamma is None else size_p / gamma)
-        rounding = sum(abs(c) * size_p + abs(d) * size_a for c, d in sides) * 8 * torch.finfo(left.dtype).eps
+        rounding: Any = sum(abs(c) * size_p + abs(d) * size_a for c, d in sides) * 8 * torch.finfo(left.dtype).eps
         return Measurement(left, right, rounding, found(dp, da), _followed(a if gamma is None else p))
 
     return measure

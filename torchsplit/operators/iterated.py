@@ -114,7 +114,7 @@ class OneStep(Iterated):
         raise NotImplementedError(f"{type(self).__name__} does not define reflect().")
 
     def plan(self, gamma: Scalar) -> Plan:
-        r = gamma / self.natural_step
+        r: Any = gamma / self.natural_step
         return Plan(abs(r - 1) / (r + 1), (r + 1 + abs(r - 1)) / 2, ((r - 1) / (r + 1), r / (r + 1)))
 
     def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:

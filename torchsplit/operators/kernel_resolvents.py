@@ -60,7 +60,8 @@ class KernelResolvent(nn.Module):
             return as_lists(A.resolvent(add_scaled(x, -gamma, pull), gamma))
         K: Any = self.kernel.prepare(x)
         constants: list[Any] = [K.strong_monotonicity, lipschitz_of(K)]
-        mu, beta = (frozen(constant) for constant in constants)
+        constants = [frozen(constant) for constant in constants]
+        mu, beta = constants
         target = add_scaled(K(x), -gamma, pull)
         if K.is_subdifferential:
             s, rate = 2 / (mu + beta), abs(beta - mu) / (beta + mu)

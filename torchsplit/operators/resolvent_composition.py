@@ -129,7 +129,7 @@ class ResolventAverage(OneStep):
             return tuple(weight / sum(self.weights) for weight in self.weights)
         # In double precision, so that the shares add up to 1 whatever the precision of the input.
         weights = self.weights.double().abs() + 1e-30
-        return tuple((weights / weights.sum()).unbind())
+        return tuple(weight / weights.sum() for weight in weights.unbind())
 
     def _mean(self, constants: list[Scalar | None]) -> Scalar | None:
         """The ``Jₖ`` are (1 + cₖ)-cocoercive, and the reciprocals of such constants average."""
