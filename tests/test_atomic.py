@@ -21,3 +21,12 @@ def test_failure_keeps_the_old_file(tmp_path, error):
         raise error
     assert target.read_text() == "old"
     assert list(tmp_path.iterdir()) == [target]
+
+
+def test_a_replaced_file_keeps_its_permissions(tmp_path):
+    target = tmp_path / "a.txt"
+    target.touch(0o600)
+    mode = target.stat().st_mode
+    with atomic_path(target) as temporary:
+        temporary.write_text("new")
+    assert target.stat().st_mode == mode

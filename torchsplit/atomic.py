@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +23,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         # Without this, a power cut can leave the new name pointing at an empty file.
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

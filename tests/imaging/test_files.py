@@ -110,6 +110,12 @@ def test_sixteen_bit_colour_png_keeps_its_profile(tmp_path):
     assert read_image(result).source.profile == PROFILE
 
 
+def test_damaged_exif_does_not_cost_the_image(tmp_path):
+    Image.new("L", (3, 3), 255).save(tmp_path / "a.png", exif=b"Exif\0\0nonsense")
+    with pytest.warns(UserWarning, match="EXIF data is damaged"):
+        assert read_image(tmp_path / "a.png").pixels.min() == 1
+
+
 def test_png_keeps_gamma_and_text(tmp_path):
     chunks = PngImagePlugin.PngInfo()
     chunks.add(b"gAMA", struct.pack(">I", 45455))
@@ -185,8 +191,17 @@ def test_pages_of_different_sizes(tmp_path):
 
 @pytest.mark.parametrize(
     ("dtype", "top", "white"),
-    [("u1", 40, 255), ("u2", 4000, 4095), ("u2", 900, 1023), ("u2", 20000, 65535), ("i8", 250, 255)]
-    + [("f4", 1.4, 1), ("f4", 0.01, 1), ("f8", 300, 255), ("f4", 4000, 4095)],
+    [
+        ("u1", 40, 255),
+        ("u2", 4000, 4095),
+        ("u2", 900, 1023),
+        ("u2", 20000, 65535),
+        ("i8", 250, 255),
+        ("f4", 1.4, 1),
+        ("f4", 0.01, 1),
+        ("f8", 300, 255),
+        ("f4", 4000, 4095),
+    ],
 )
 def test_white_level(tmp_path, dtype, top, white):
     path = save(tmp_path / "a.npy", (top * samples((9, 9), "f8")).astype(dtype))

@@ -29,6 +29,11 @@ def test_tiles_that_disagree_fade_into_each_other():
     assert tiled.diff().abs().max() <= 1 / 16
 
 
+def test_a_tile_may_lie_wholly_in_a_hole():
+    hole = Masked(torch.zeros(8, 8, dtype=torch.bool))
+    assert restore_tiled(ts.load("fast-gray"), torch.rand(1, 8, 8), 0.0, hole).isfinite().all()
+
+
 def test_margin_grows_with_the_largest_hole():
     known = torch.ones(200, 200, dtype=torch.bool)
     assert Masked(known).margin == 32

@@ -16,6 +16,7 @@ from ..imaging.picture import to_gray
 from ..imaging.quality import psnr
 from ..imaging.samples import sample_paths
 from ..networks.solver import Solution
+from ..training.muon import Muon
 from .job import choose_device
 from .outputs import numbered
 
@@ -23,7 +24,7 @@ SIGMA = 25 / 255
 PRETRAINED = "fast-gray"
 PHOTOGRAPH = "camera"
 DETAIL = (slice(64, 320), slice(128, 384))
-PATCH, BATCH = 32, 8
+PATCH, BATCH = 40, 4
 
 
 def demonstrate(args: argparse.Namespace) -> None:
@@ -41,7 +42,7 @@ def demonstrate(args: argparse.Namespace) -> None:
         print(f"  {name:<32}PSNR {score:.2f} dB", flush=True)
         pictures[f"{name}\n{score:.2f} dB"] = image
 
-    small = FastRestorer(filters=16, widths=(16, 24), blocks=(1, 1), depth=3).to(device)
+    small = FastRestorer(filters=16, max_gain=16, widths=(16, 32), blocks=(1, 1), depth=3).to(device)
     weights = sum(p.numel() for p in small.parameters())
     print(f"Training an unrolled network of {weights:,} weights on {len(photographs)} bundled photographs.", flush=True)
     _train(small, list(photographs.values()), args.steps)
@@ -63,7 +64,9 @@ def demonstrate(args: argparse.Namespace) -> None:
 
 
 def _train(model: FastRestorer, photographs: list[Tensor], steps: int) -> None:
-    optimizer = torch.optim.Adam(model.parameters(), lr=3e-3, betas=(0.9, 0.95))
+    guide = [(name, p) for name, p in model.named_parameters() if name.startswith("guide.")]
+    others = [(name, p) for name, p in model.named_parameters() if not name.startswith("guide.")]
+    optimizer = Muon([{"params": guide, "lr": 0.01}, {"params": others, "lr": 0.03}])
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 20, 1 - step / steps))
     for _ in trange(steps, unit="step", leave=False, disable=None):
         clean = torch.stack([_patch(photographs[i]) for i in torch.randint(len(photographs), (BATCH,)).tolist()])

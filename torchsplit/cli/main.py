@@ -5,6 +5,7 @@ that help and usage errors come at once. ``fit`` has a parser of its own, and ge
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -57,6 +58,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 if all went well, 1 for a failure, 2 for wrong usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file name that the terminal's encoding lacks must not turn a success into a failure.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = parse(list(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:

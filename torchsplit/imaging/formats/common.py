@@ -2,6 +2,7 @@
 
 import io
 import struct
+import warnings
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -27,16 +28,28 @@ def read(path: Path, kind: str, max_megapixels: float) -> Page:
         array = _png_16(path) if kind == "Png" else None
         if array is None:
             array = _eight_bits(image)
-        exif = image.getexif()
-        array = upright(np.atleast_3d(array), exif.pop(ORIENTATION_TAG, 1))
+        orientation, exif = _exif(image, path)
+        array = upright(np.atleast_3d(array), orientation)
         colors = 4 if image.mode == "CMYK" else 3 if array.shape[2] >= 3 else 1
         return Page(
             *split_alpha(array, colors),
             profile=image.info.get("icc_profile"),
-            exif=exif.tobytes() if exif else None,
+            exif=exif,
             dpi=image.info.get("dpi"),
             details={"png": _png_chunks(image)} if kind == "Png" else {},
         )
+
+
+def _exif(image: Image.Image, path: Path) -> tuple[object, bytes | None]:
+    """The orientation, and the rest of the EXIF data."""
+    orientation = None
+    try:
+        exif = image.getexif()
+        orientation = exif.pop(ORIENTATION_TAG, None)
+        return orientation, exif.tobytes() if exif else None
+    except (SyntaxError, ValueError, TypeError, AttributeError, struct.error):
+        warnings.warn(f"{path}: its EXIF data is damaged, and is left out.", stacklevel=2)
+        return orientation, None
 
 
 def _png_16(path: Path) -> np.ndarray | None:
@@ -74,13 +87,12 @@ def _png_chunks(image: PngImagePlugin.PngImageFile) -> PngImagePlugin.PngInfo:
 def write(path: Path, kind: str, page: Page) -> None:
     """Encode a page that the format can hold."""
     known = {"icc_profile": page.profile, "exif": page.exif, "dpi": page.dpi}
-    options: dict[str, Any] = {name: value for name, value in known.items() if value}
-    options |= {
+    settings: dict[str, dict[str, Any]] = {
         "Png": {"pnginfo": page.details.get("png"), "compress_level": 3},
         "Jpeg": {"quality": 95, "subsampling": 0},
         "WebP": {"lossless": True, "exact": True},
-        "Bmp": {},
-    }[kind]
+    }
+    options = {name: value for name, value in known.items() if value} | settings.get(kind, {})
     array = page.interleaved()
     if array.dtype == np.uint16:
         path.write_bytes(_encode_png_16(array, options))
