@@ -28,7 +28,7 @@ order = torch.randperm(len(cancer.target), generator=torch.Generator().manual_se
 X, labels = torch.tensor(cancer.data)[order], 2.0 * torch.tensor(cancer.target)[order].double() - 1
 X = (X - X[:TRAIN].mean(0)) / X[:TRAIN].std(0)
 names = [name.removeprefix("mean ") for name in cancer.feature_names[:10]]
-# The cuts are Euclidean, so they work best where L has a norm near 1 and the dual is about as large as the primal.
+# The cuts work best where L has a norm near 1 and the dual is about as large as the primal.
 groups = [X[:, i::10] / TRAIN**0.5 for i in range(10)] + [torch.ones_like(X[:, :1]) / TRAIN**0.5]
 SCALE = 10.0
 shards = torch.arange(TRAIN).chunk(SHARDS)

@@ -45,6 +45,9 @@ class WrappedPlan(Plan):
     def residual_from(self, point: Vector, memory: Any) -> Tensor:
         return self.wrapped.residual_from(point, memory[-1])
 
+    def balanced(self, v: Vector) -> Vector:
+        return self.wrapped.balanced(v)
+
     def recording(self) -> Any:
         return self.wrapped.recording()
 

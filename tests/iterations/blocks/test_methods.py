@@ -132,6 +132,23 @@ def test_stale_cuts_and_the_smooth_map_are_fejer_monotone_whatever_the_parameter
             assert (after <= before + 1e-8).all()
 
 
+@pytest.mark.parametrize("kind", [ts.BlockProjectiveSplitting, ts.SaddleSplitting])
+@pytest.mark.parametrize("size", [1e-4, 1e4])
+def test_a_badly_scaled_problem_converges_untuned_and_is_fejer_monotone_in_its_metric(kind, size):
+    d = data()
+    shards = zip(d.H.split(4), d.y.split(4, 1), strict=True)
+    method = kind([ts.L1(size * d.weight)], [ts.LeastSquares(ts.Matrix(H), y, weight=size) for H, y in shards])
+    solution = ts.solve(method, [d.zeros()], tol=1e-7)
+    assert_close(solution.x[0], minimiser(l1=True)[0], atol=1e-4, rtol=0)
+    plan = method.bind([d.zeros()])
+    state = plan.start(Blocks([d.zeros()]))
+    for _ in range(10):
+        before, state = state.point - solution.state, plan.advance(state)
+        assert (
+            plan.inner(state.point - solution.state, state.point - solution.state) < plan.inner(before, before)
+        ).all()
+
+
 def test_the_limits_of_saddle_splitting_are_the_papers():
     d = data()
     terms = {"C": [ts.SquaredL2(2.0), None], "Q": [None, ts.SquaredL2(3.0)], "R": ts.Product([ts.SquaredL2(0.25)] * 2)}

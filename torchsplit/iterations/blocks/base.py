@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...spaces import Blocks, Scalar, Vector
+from ...spaces import Blocks, Scalar, Vector, as_scalar
 from ..base import Iteration
 from ..plan import Plan, Steps
 from ..roles import Prepared
@@ -82,6 +82,8 @@ class BlockIteration(Iteration):
         return Problem(type(self).__name__, given, x0)
 
     def choose_steps(self, ops: Any, x0: Vector) -> tuple[Steps, Steps, Steps]:
+        steps = [step for part in self.children() if isinstance(part, BlockSteps) for step in part.blocks]
+        ops.balance = ops.unit() if all(step.learnable for step in steps) else 1.0
         ops.choices = self.choose_block_steps(ops, x0)
         primal, dual = ops.choices["step"].tightest(), ops.choices["dual_step"].tightest()
         return Steps(primal[0], dual[0]), Steps(primal[1], dual[1]), Steps(primal[2], dual[2])
@@ -93,7 +95,8 @@ class BlockIteration(Iteration):
         return 1.0
 
     def factor(self, ops: Any, steps: Steps) -> Problem:
-        ops.system = System(self.make_blocks(ops), ops.matrix, ops.nonlinear, ops.x_space, ops.like)
+        balance = as_scalar(ops.balance, ops.like)
+        ops.system = System(self.make_blocks(ops), ops.matrix, ops.nonlinear, ops.x_space, balance, ops.like)
         return ops
 
     def plan(self, ops: Any, steps: Steps, limits: Steps, defaults: Steps) -> Plan:
@@ -111,6 +114,9 @@ class BlockIteration(Iteration):
             with torch.no_grad():
                 ops.length = self.safe_length(ops).reshape(-1, 1) * ops.system.steps
         return z - ops.length * ops.system.fresh_cut(z).normal
+
+    def metric(self, v: Vector, ops: Any, steps: Steps) -> Vector:
+        return ops.system.metric * v
 
     def read(self, z: Vector, ops: Any, steps: Steps) -> Vector:
         return ops.system.primal(z)

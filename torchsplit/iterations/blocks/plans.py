@@ -44,6 +44,9 @@ class SynchronousPlan(Plan):
     def residual_from(self, point: Vector, memory: Any) -> Tensor:
         return self.system.residual(point, memory.cut)
 
+    def balanced(self, v: Vector) -> Vector:
+        return self.system.scale * v
+
     def gain(self) -> Scalar:
         return (self.method.shortfall(self.ops) / 4).clamp_min(1)
 

@@ -1,6 +1,7 @@
 """The operators of one call to a block-iterative method, checked and prepared block by block."""
 
 from functools import reduce
+from operator import mul
 from typing import Any
 
 import torch
@@ -17,11 +18,12 @@ from ..roles import Operators, is_list
 from .errors import naming
 from .layout import Space
 from .matrix import BlockMatrix
-from .steps import Choice
+from .steps import Choice, own_step
 from .system import System
 
 PRIMAL = ("A", "C", "Q")
 DUAL = ("B", "BC", "BQ", "D", "DC", "DQ")
+BALANCED = 4.0
 
 
 def check_blocks(method: str, letter: str, given: Any) -> None:
@@ -72,6 +74,7 @@ class Problem(Operators):
     """
 
     choices: dict[str, Choice]
+    balance: Scalar
     system: System
     length: Tensor | None = None
 
@@ -111,6 +114,24 @@ class Problem(Operators):
         for k, i, norm in self.norms:
             primal[i], dual[k] = primal[i] + norm**2, dual[k] + norm**2
         return [finite_or(square, 1.0) ** 0.5 for square in primal], [finite_or(square, 1.0) ** 0.5 for square in dual]
+
+    def unit(self) -> Scalar:
+        """A factor on all operators that makes the multipliers about as large as the primal variables.
+
+        A Euclidean cut moves both by like amounts, so otherwise the larger crawls. A problem that is within a factor
+        of `BALANCED` of that is left as it is.
+        """
+        columns, rows = self.strengths()
+        units = []
+        for letter, operators in self.terms.items():
+            for j, operator in enumerate(operators):
+                step = own_step(operator)
+                if step is not None:
+                    units.append(step * columns[j] if letter in PRIMAL else step / rows[j])
+        if not units or not rows:
+            return 1.0
+        unit = as_scalar(reduce(mul, [value ** (1 / len(units)) for value in units]), self.like)
+        return unit / unit.clamp(1 / BALANCED, BALANCED)
 
     @torch.no_grad()
     def scaled_norm(self) -> Tensor:

@@ -28,6 +28,9 @@ class BlockProjectiveSplitting(BlockIteration):
     and every schedule, if there is a Kuhn–Tucker point (Combettes 2024, Algorithm 9.13 and Theorem 9.14). The start
     and the solution are lists with one tensor for each ``Aᵢ``, and the dual is a list with one for each ``Bₖ``.
 
+    If no step is fixed and the operators' constants show that ``y*`` is far larger or smaller than ``x``, the metric
+    weights ``y*`` to match. That is the same algorithm with every operator multiplied by one constant.
+
     Args:
         A: an operator for each primal block. ``None``, in the list or in place of it, is zero.
         B: an operator for each dual block.
@@ -69,8 +72,8 @@ class BlockProjectiveSplitting(BlockIteration):
 
     def choose_block_steps(self, ops: Problem, x0: Vector) -> dict[str, Choice]:
         name, (columns, rows) = type(self).__name__, ops.strengths()
-        gamma = [resolvent_step(A, 1 / norm) for A, norm in zip(ops.terms["A"], columns, strict=True)]
-        sigma = [resolvent_step(B, norm) for B, norm in zip(ops.terms["B"], rows, strict=True)]
+        gamma = [resolvent_step(A, ops.balance / norm) for A, norm in zip(ops.terms["A"], columns, strict=True)]
+        sigma = [resolvent_step(B, ops.balance * norm) for B, norm in zip(ops.terms["B"], rows, strict=True)]
         return {
             "step": self.step([math.inf] * len(gamma), gamma, ops.terms["A"], x0, name),
             "dual_step": self.dual_step([math.inf] * len(sigma), sigma, ops.terms["B"], x0, name),

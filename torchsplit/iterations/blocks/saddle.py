@@ -84,14 +84,15 @@ class SaddleSplitting(BlockIteration):
 
     def choose_block_steps(self, ops: Problem, x0: Vector) -> dict[str, Choice]:
         name, (columns, rows), slack = type(self).__name__, ops.strengths(), _slack(ops)
-        sigma: list[Scalar] = [1 / (1 + norm**2) ** 0.5 for norm in rows]
+        sigma: list[Scalar] = [1 / (ops.balance * (1 + norm**2) ** 0.5) for norm in rows]
         choices = {"dual_step": self.dual_step([math.inf] * len(rows), sigma, [None] * len(rows), x0, name)}
         for step, (letter, _, _) in SUMS.items():
             limits = [reciprocal(beta + (0.0 if slack is None else slack)) for beta in _lipschitz(ops, step)]
             defaults = []
             for j, M in enumerate(ops.terms[letter]):
                 share = 0.6 if M is None or M.natural_step is None else 0.9
-                defaults.append(lesser(resolvent_step(M, 1 / columns[j] if letter == "A" else 1.0), share * limits[j]))
+                fallback = ops.balance / columns[j] if letter == "A" else ops.balance
+                defaults.append(lesser(resolvent_step(M, fallback), share * limits[j]))
             choices[step] = getattr(self, step)(limits, defaults, ops.terms[letter], x0, name)
         if not rows:  # Distributed training waits for the gradient of every parameter, used or not.
             unused = [raw for part in self.children() if isinstance(part, BlockSteps) for raw in part.parameters()]

@@ -72,11 +72,17 @@ class BlockSteps(nn.Module):
         return Choice(values if torch.is_grad_enabled() else [value.detach() for value in values], limits, defaults)
 
 
-def resolvent_step(operator: Any, fallback: Scalar) -> Scalar:
-    """A step in the units of an operator, or ``fallback`` if it has no constant to tell them."""
+def own_step(operator: Any) -> Scalar | None:
+    """A step in the units of an operator, if it has a constant that tells them."""
     if operator is None or isinstance(operator, Zero):
-        return fallback
+        return None
     if operator.natural_step is not None:
         return operator.natural_step
     curved = cocoercivity_of(operator) is not None or operator.strong_monotonicity is not None
-    return unlimited_step([operator]) if curved else fallback
+    return unlimited_step([operator]) if curved else None
+
+
+def resolvent_step(operator: Any, fallback: Scalar) -> Scalar:
+    """`own_step`, or else ``fallback``."""
+    step = own_step(operator)
+    return fallback if step is None else step

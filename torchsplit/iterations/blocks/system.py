@@ -28,9 +28,15 @@ class Cut(NamedTuple):
 
 
 class System:
-    """The blocks of one call, primal ones first, side by side in a point ``z`` of shape ``(batch, size)``."""
+    """The blocks of one call, primal ones first, side by side in a point ``z`` of shape ``(batch, size)``.
 
-    def __init__(self, blocks: list[Block], L: BlockMatrix, R: Any, x_space: Space, like: Tensor) -> None:
+    Lengths are those of ``scale * z``, in which the multipliers are multiplied by ``balance``. That is the paper's
+    algorithm on the same problem with every monotone operator multiplied by ``balance``, and its steps divided by it.
+    """
+
+    def __init__(
+        self, blocks: list[Block], L: BlockMatrix, R: Any, x_space: Space, balance: Tensor, like: Tensor
+    ) -> None:
         self.blocks, self.R, self.x_space = blocks, R, x_space
         self.primal_count = m = sum([block.is_primal for block in blocks])
         starts = [0, *accumulate([block.size for block in blocks])]
@@ -64,6 +70,9 @@ class System:
         self.sign = torch.where(torch.arange(size, device=device) < starts[m], 1, -1).to(like.dtype)
         pieces = [step.detach().reshape(-1, 1).expand(batch, b.space.size) for b in blocks for step in b.steps]
         self.steps = torch.cat(pieces, 1)
+        multipliers = torch.zeros_like(self.sign).index_fill(0, columns(self.ends[m:], device), 1) > 0
+        self.scale = torch.where(multipliers, balance.reshape(-1, 1), 1)
+        self.metric = self.scale.square()
         self.owners: Tensor | None = None
 
     def start(self, x0: Vector) -> Tensor:
@@ -122,8 +131,9 @@ class System:
         depth = ((z - cut.table[:, : self.size]) * cut.normal).sum(1, keepdim=True)
         if self.has_slack:
             depth = depth - cut.table[:, self.slack_start :].sum(1, keepdim=True)
-        length = ratio(depth.clamp_min(0), cut.normal.square().sum(1, keepdim=True))
-        return torch.addcmul(z, length, cut.normal, value=-1)
+        direction = cut.normal / self.metric
+        length = ratio(depth.clamp_min(0), (cut.normal * direction).sum(1, keepdim=True))
+        return torch.addcmul(z, length, direction, value=-1)
 
     def residual(self, z: Tensor, cut: Cut) -> Tensor:
         """The root mean square of ``‖z − w‖`` and ``‖Γt‖``, where ``Γ`` holds the steps.
@@ -132,7 +142,7 @@ class System:
         small while ``z`` is far from solving it. (``C`` was evaluated where the reply began, so the square of that
         distance, which the slack holds, is counted too.)
         """
-        square = (z - cut.table[:, : self.size]).square().sum(1) + (self.steps * cut.normal).square().sum(1)
+        square = (self.metric * ((z - cut.table[:, : self.size]).square() + (self.steps * cut.normal).square())).sum(1)
         if self.has_slack:
             square = square + cut.table[:, self.slack_start :].sum(1) * self.steps[:, : self.x_space.size].amin(1)
         return root(square / 2)
