@@ -11,14 +11,14 @@ from torchsplit.spaces import inner
 SIZES = {1: (9,), 2: (4, 5), 3: (2, 3, 3)}
 
 
-def guided(dims):
-    return ts.learned.GuidedRidge(2, filters=8, kernel_size=3, dims=dims)(9 * torch.randn(1, 8, *SIZES[dims]))
+def guided(ndim):
+    return ts.learned.GuidedRidge(2, filters=8, kernel_size=3, ndim=ndim)(9 * torch.randn(1, 8, *SIZES[ndim]))
 
 
 PRIORS = {
-    "clip": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims),
-    "pooled": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims, B=PooledClip(8, 3, 3, dims)),
-    "spline": lambda dims: ts.learned.Ridge(2, filters=8, kernel_size=3, dims=dims, B=ts.learned.Spline(8)),
+    "clip": lambda ndim: ts.learned.Ridge(2, filters=8, kernel_size=3, ndim=ndim),
+    "pooled": lambda ndim: ts.learned.Ridge(2, filters=8, kernel_size=3, ndim=ndim, B=PooledClip(8, 3, 3, ndim)),
+    "spline": lambda ndim: ts.learned.Ridge(2, filters=8, kernel_size=3, ndim=ndim, B=ts.learned.Spline(8)),
     "guided": guided,
 }
 
@@ -50,11 +50,11 @@ def test_the_bound_is_nearly_attained():
     assert 0.97 * L.norm_bound() < torch.linalg.matrix_norm(dense(L, (1, 20, 20)), 2) <= L.norm_bound()
 
 
-@pytest.mark.parametrize("dims", SIZES)
+@pytest.mark.parametrize("ndim", SIZES)
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.parametrize("spread", [0.5, 30.0])
-def test_the_jacobian_is_symmetric_and_within_the_declared_constants(name, dims, spread):
-    prior, x = scrambled(PRIORS[name](dims), spread), 0.1 * torch.randn(1, 2, *SIZES[dims]).double()
+def test_the_jacobian_is_symmetric_and_within_the_declared_constants(name, ndim, spread):
+    prior, x = scrambled(PRIORS[name](ndim), spread), 0.1 * torch.randn(1, 2, *SIZES[ndim]).double()
     jacobian = torch.func.jacfwd(prior.prepare(x))(x).reshape(x.numel(), -1).detach()
     torch.testing.assert_close(jacobian, jacobian.T)
     eigenvalues = torch.linalg.eigvalsh(jacobian)
@@ -119,9 +119,9 @@ def test_a_prepared_prior_traces():
     ("call", "message"),
     [
         (lambda: ts.learned.Ridge(0), "channels"),
-        (lambda: ts.learned.Ridge(1, filters=6, dims=3), "multiple of 4"),
+        (lambda: ts.learned.Ridge(1, filters=6, ndim=3), "multiple of 4"),
         (lambda: ts.learned.Ridge(1, kernel_size=4), "odd"),
-        (lambda: ts.learned.Ridge(1, dims=4), "dims"),
+        (lambda: ts.learned.Ridge(1, ndim=4), "ndim"),
         (lambda: ts.learned.Ridge(1, max_gain=0), "max_gain"),
         (lambda: ts.learned.Ridge(1)(torch.ones(1, 3, 8, 8)), r"\(batch, 1, height, width\)"),
         (lambda: guided(2).prepare(torch.ones(1, 2, 8, 8)), "local weights have shape"),

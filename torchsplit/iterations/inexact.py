@@ -24,7 +24,8 @@ class Inexact(Wrapper):
     It reaches every resolvent that takes conjugate gradients or an inner iteration, and the subproblems of `ADMM` and
     the like, and replaces their own tolerances. Those of the schedule are summable, so the sequence is quasi-Fejér
     monotone and the method's conclusion stands (Combettes 2024, Section 11). The residual that stops a solve, its
-    answer and its gradient use full accuracy. A method with no inner iteration is left as it is.
+    answer and its gradient use full accuracy. A method with no inner iteration is left as it is, and so are the
+    operators inside a `Yosida`, a `ParallelSum` or a `ParallelComposition`.
 
     Args:
         iteration: any method but a block-iterative one. To add inertia, write ``Inertial(Inexact(method))``.

@@ -25,7 +25,7 @@ class PooledClip(Explicit):
     shift: Tensor | float = 0.0
     _ready: Any = None
 
-    def __init__(self, filters: int, groups: int, window: int, dims: int) -> None:
+    def __init__(self, filters: int, groups: int, window: int, ndim: int) -> None:
         super().__init__()
         require_size("groups", groups, 1, filters)
         require_size("window", window, 1, 15)
@@ -34,7 +34,7 @@ class PooledClip(Explicit):
         own = torch.arange(filters) * groups // filters == torch.arange(groups)[:, None]
         self.membership = nn.Parameter((2 + math.log(groups)) * own)
         self.log_threshold = nn.Parameter(torch.full((groups,), -3.0))
-        self.pooling = nn.Parameter(torch.zeros(groups, 1, *[window] * dims)) if window > 1 else None
+        self.pooling = nn.Parameter(torch.zeros(groups, 1, *[window] * ndim)) if window > 1 else None
 
     def shifted(self, shift: Tensor) -> Self:
         """The same with ``shift``, of shape ``(batch, groups)``, added to the logarithms of the thresholds."""

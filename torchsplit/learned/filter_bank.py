@@ -21,11 +21,11 @@ class FilterBank(LinearOperator):
     has equal energy on each mirrored copy of the input, so its norm is at most that of a circular convolution.
     """
 
-    def __init__(self, channels: int, filters: int, kernel_size: int, dims: int, max_gain: float) -> None:
+    def __init__(self, channels: int, filters: int, kernel_size: int, ndim: int, max_gain: float) -> None:
         super().__init__()
-        if dims not in (1, 2, 3):
-            raise ValueError(f"dims must be 1, 2 or 3, not {dims!r}.")
-        mirrors = 2 ** (dims - 1)
+        if ndim not in (1, 2, 3):
+            raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}.")
+        mirrors = 2 ** (ndim - 1)
         require_size("channels", channels, 1, 1024)
         require_size("filters", filters, mirrors, 1024, multiple=mirrors)
         require_size("kernel_size", kernel_size, 3, 31)
@@ -36,7 +36,7 @@ class FilterBank(LinearOperator):
         self.filters, self.max_gain = filters, float(max_gain)
         # Wide random filters train slowly, so taps beyond the central five start small.
         core = min(kernel_size, 5)
-        taper = nn.functional.pad(torch.ones([core] * dims), [(kernel_size - core) // 2] * 2 * dims, value=0.2)
+        taper = nn.functional.pad(torch.ones([core] * ndim), [(kernel_size - core) // 2] * 2 * ndim, value=0.2)
         self.weight = nn.Parameter(0.3 * taper * torch.randn(filters // mirrors, channels, *taper.shape))
         self.raw_gain = nn.Parameter(torch.full((), -1.0))
 

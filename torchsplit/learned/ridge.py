@@ -30,7 +30,7 @@ class Ridge(_OnFilters):
         channels: The channels of the input.
         filters: How many filters: a multiple of 2 for images, and of 4 for volumes.
         kernel_size: The odd side of a filter.
-        dims: 1 for signals, 2 for images, 3 for volumes.
+        ndim: 1 for signals, 2 for images, 3 for volumes.
         max_gain: The cap on ``‖L‖²``, which is learned and starts at 27% of it. A higher cap smooths flat areas more,
             and the iterations of a solve grow with its square root.
         B: A single-valued operator on ``filters`` channels, such as ``Spline(filters)``, in place of the clip.
@@ -42,12 +42,12 @@ class Ridge(_OnFilters):
         *,
         filters: int = 32,
         kernel_size: int = 5,
-        dims: int = 2,
+        ndim: int = 2,
         max_gain: float = 16.0,
         B: MonotoneOperator | None = None,
     ) -> None:
-        L = FilterBank(channels, filters, kernel_size, dims, max_gain)
-        super().__init__(PooledClip(filters, max(1, filters // 4), 1, dims) if B is None else B, L)
+        L = FilterBank(channels, filters, kernel_size, ndim, max_gain)
+        super().__init__(PooledClip(filters, max(1, filters // 4), 1, ndim) if B is None else B, L)
 
 
 class GuidedRidge(nn.Module):
@@ -59,10 +59,10 @@ class GuidedRidge(nn.Module):
     """
 
     def __init__(
-        self, channels: int, *, filters: int = 32, kernel_size: int = 5, dims: int = 2, max_gain: float = 16.0
+        self, channels: int, *, filters: int = 32, kernel_size: int = 5, ndim: int = 2, max_gain: float = 16.0
     ) -> None:
         super().__init__()
-        self.L = FilterBank(channels, filters, kernel_size, dims, max_gain)
+        self.L = FilterBank(channels, filters, kernel_size, ndim, max_gain)
 
     def forward(self, logits: Tensor) -> MonotoneOperator:
         """The prior with ``w = sigmoid(logits)``, for logits that broadcast to ``(batch, filters, *size)``."""

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from ..spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, scale, zeros_like
-from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
+from .base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
 from .coefficients import checked_weight, fit_weight, magnitude, nonzero
 from .sets import Box
 
 
-class Scaled(MonotoneOperator):
+class Scaled(Transformed):
     """``weight · A``, also written with ``*``. At weight 0 a constraint stays: the limit is ``A``'s domain.
 
     Args:
@@ -62,20 +62,8 @@ class Scaled(MonotoneOperator):
         return None if constant is None else _product(magnitude(self.weight), constant)
 
     @property
-    def has_forward(self) -> bool:
-        return self.operator.has_forward
-
-    @property
-    def has_resolvent(self) -> bool:
-        return self.operator.has_resolvent
-
-    @property
     def has_inverse_map(self) -> bool:
         return self.operator.has_inverse_map and (isinstance(self.weight, Tensor) or self.weight > 0)
-
-    @property
-    def is_subdifferential(self) -> bool:
-        return self.operator.is_subdifferential
 
     @property
     def is_entrywise(self) -> bool:

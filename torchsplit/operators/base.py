@@ -147,6 +147,24 @@ class Zero(MonotoneOperator):
         return x
 
 
+class Transformed(MonotoneOperator):
+    """An operator made from another by a change that keeps its forward, its resolvent and its being a gradient."""
+
+    operator: MonotoneOperator
+
+    @property
+    def has_forward(self) -> bool:
+        return self.operator.has_forward
+
+    @property
+    def has_resolvent(self) -> bool:
+        return self.operator.has_resolvent
+
+    @property
+    def is_subdifferential(self) -> bool:
+        return self.operator.is_subdifferential
+
+
 class Inverse(MonotoneOperator):
     """``A⁻¹``. Inversion exchanges cocoercivity and strong monotonicity."""
 

@@ -5,12 +5,12 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..spaces import Scalar, Vector, add_scaled, blockwise, leaves
-from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
+from .base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
 from .coefficients import checked_data, fit_data
 from .roles import monotone
 
 
-class Shifted(MonotoneOperator):
+class Shifted(Transformed):
     """``x ↦ A(x − z) + r``, which has the constants of ``A`` and the resolvent ``z + J(x − z − γr)``.
 
     If ``A = ∂f``, it is the subdifferential of ``f(x − z) + ⟨r, x⟩``.
@@ -59,18 +59,6 @@ class Shifted(MonotoneOperator):
 
     def factor(self, gamma: Tensor) -> Self:
         return self.replace(operator=self.operator.factor(gamma))
-
-    @property
-    def has_forward(self) -> bool:
-        return self.operator.has_forward
-
-    @property
-    def has_resolvent(self) -> bool:
-        return self.operator.has_resolvent
-
-    @property
-    def is_subdifferential(self) -> bool:
-        return self.operator.is_subdifferential
 
     @property
     def natural_step(self) -> Scalar | None:
