@@ -30,6 +30,7 @@ _ADVICE = (
     "does not have many workers",
     "is smaller than the logging interval",
     "LeafSpec",
+    "Grad strides do not match",
     "will be removed in v5",
     "JsonargparseDeprecationWarning",
     "dataloader is not resumable",
