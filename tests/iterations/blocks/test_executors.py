@@ -184,7 +184,7 @@ forks = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_a_process_keeps_the_blocks_that_it_is_sent(processes, monkeypatch):
     sent, dumps = [], wire._dumps
     monkeypatch.setattr(wire, "_dumps", lambda block: sent.append(block.name) or dumps(block))
-    solution = ts.solve(mean_of_three(quorum=3), X0, executor=processes, **SOLVE)
+    solution = ts.solve(mean_of_three(quorum=3), X0, executor=processes, tol=1e-10, max_iter=20000)
     assert_mean(solution)
     # A resent job may land on the process that already has the block.
     assert set(sent) == {"A[0]", "B[0]", "B[1]", "B[2]"}
