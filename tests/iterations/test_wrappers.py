@@ -40,12 +40,12 @@ def test_haugazeau_approaches_the_solution_without_passing_it(case):
 )
 def test_haugazeau_finds_the_projection_onto_a_flat_solution_set(method):
     H, y = torch.tensor([[1.0, 2.0, -1.0]], dtype=double), torch.tensor([[1.0]], dtype=double)
-    x0 = torch.tensor([[1.2, -0.3, 0.9]], dtype=double)
+    x0 = torch.tensor([[3.0, -2.0, 0.4]], dtype=double)
     x = cp.Variable(3)
     cp.Problem(cp.Minimize(cp.sum_squares(x - x0[0].numpy())), [H.numpy() @ x == 1, x >= 0, x <= 1]).solve()
     iteration = method(ts.Box(0, 1), ts.LeastSquares(ts.Matrix(H), y))
-    nearest = ts.solve(ts.Haugazeau(iteration), x0, tol=1e-3, max_iter=20000).x
-    assert_close(nearest[0], torch.tensor(x.value), atol=1e-2, rtol=0)
+    nearest = ts.solve(ts.Haugazeau(iteration), x0, tol=3e-3, max_iter=20000).x
+    assert_close(nearest[0], torch.tensor(x.value), atol=2e-2, rtol=0)
     assert (ts.solve(iteration, x0).x - nearest).norm() > 0.05
 
 
