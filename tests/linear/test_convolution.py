@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsplit as ts
+from torchsplit.linear import correlation
 from torchsplit.spaces import inner
 
 BOUNDARIES = ["zeros", "valid", "circular", "symmetric"]
@@ -164,3 +165,22 @@ def test_gradients_survive_autocast():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("kernel", [(1, 5, 5), (1, 1, 4), (3, 2, 3)])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_adjoint_by_bands_equals_the_plain_formula(kernel, compiled, monkeypatch):
+    monkeypatch.setattr(correlation, "LARGE", 0)
+    monkeypatch.setattr(correlation, "BAND", 1000)
+    weight = torch.randn(4, *kernel, dtype=torch.float64, requires_grad=True)
+    u = torch.randn(2, 4, 31, 9, dtype=torch.float64, requires_grad=True)
+    adjoint = ts.Convolution(weight, boundary="valid").adjoint
+    torch.compiler.reset()
+    results = [
+        (x := f(u), torch.autograd.grad(x.square().sum(), (u, weight)))
+        for f in (
+            torch.compile(adjoint, fullgraph=True, backend="aot_eager") if compiled else adjoint,
+            lambda u: torch.conv_transpose2d(u, weight),
+        )
+    ]
+    torch.testing.assert_close(*results)

@@ -1,17 +1,25 @@
 """Fast kernels for a filter bank without padding, and for its adjoint, in 2 and 3 dimensions.
 
 PyTorch's transposed convolution to a few channels leaves most vector lanes idle. The same sums, written as a strided
-convolution with shifted copies of the filters, fill them. Autograd would go back to the slow kernel, so each of the
-pair is the other's backward.
+convolution with shifted copies of the filters or as a matrix product, fill them. Autograd would go back to the slow
+kernel, so each of the pair is the other's backward.
 """
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+LARGE = 2**17
+MOST_TAPS = 64
+"""On a CPU the adjoint is a matrix product from this many responses, if a filter has no more taps than this."""
+
+BAND = 2**20
+"""How many numbers that product makes at a time."""
 
 
 def channels_last(t: Tensor) -> Tensor:
@@ -59,8 +67,13 @@ def _correlate(x: Tensor, weight: Tensor, stride: Any = 1, padding: Any = 0) -> 
 
 
 def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
+    if u.is_cpu and u.ndim == 4 and math.prod(weight.shape[1:]) <= MOST_TAPS and not torch.compiler.is_exporting():
+        if torch.compiler.is_compiling():
+            return torch.ops.torchsplit.scatter(u, weight)
+        if u.numel() >= LARGE:
+            return _scatter(u, weight)
     steps, kernel, dims = strides(weight), weight.shape[2:], u.ndim - 2
-    sizes = [n + k - 1 for n, k in zip(u.shape[2:], kernel, strict=True)]
+    sizes = _spread_shape(u, weight)[2:]
     # Without the extra padding a last, partial stride would be dropped.
     extra = [0 if isinstance(n, int) and n % step == 0 else step - 1 for n, step in zip(sizes, steps, strict=True)]
     z = _correlate(u, shifted, steps, [k - 1 + e for k, e in zip(kernel, extra, strict=True)])
@@ -78,10 +91,53 @@ def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
     return z.clone(memory_format=torch.contiguous_format)
 
 
+def _scatter(u: Tensor, weight: Tensor) -> Tensor:
+    """The adjoint on a CPU: one matrix product gives a plane for each tap, and the planes are shifted and added.
+
+    This does no redundant arithmetic. It goes by bands of rows, so that the planes stay in the cache.
+    """
+    (batch, _, height, width), (channels, tall, wide) = u.shape, weight.shape[1:]
+    taps = weight.flatten(1).T.contiguous().expand(batch, -1, -1)
+    rows = max(1, BAND // (batch * taps.shape[1] * width))
+    out = None
+    for top in range(0, height, rows):
+        band = u[:, :, top : top + rows]
+        planes = torch.bmm(taps, band.flatten(2)).view(batch, channels, tall, wide, -1, width)
+        lines = F.pad(planes[:, :, :, 0], (0, wide - 1))
+        for j in range(1, wide):
+            lines.narrow(-1, j, width).add_(planes[:, :, :, j])
+        out = lines.new_zeros(_spread_shape(u, weight)) if out is None else out
+        for i in range(tall):
+            out.narrow(2, top + i, band.shape[2]).add_(lines[:, :, i])
+    assert out is not None
+    return out
+
+
+def _spread_shape(u: Tensor, weight: Tensor) -> list[int]:
+    return [u.shape[0], weight.shape[1], *[n + k - 1 for n, k in zip(u.shape[2:], weight.shape[2:], strict=True)]]
+
+
 def _weight_gradient(x: Tensor, u: Tensor, weight: Tensor) -> Tensor:
+    opaque = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return (torch.ops.torchsplit.filter_gradient if opaque else _filter_gradient)(x, u, weight.shape)
+
+
+def _filter_gradient(x: Tensor, u: Tensor, shape: Sequence[int]) -> Tensor:
     # With one input channel, the channels-last kernel is about six times faster than the default one.
     gradient = torch.nn.grad.conv2d_weight if x.ndim == 4 else torch.nn.grad.conv3d_weight
-    return gradient(channels_last(x), weight.shape, channels_last(u))
+    return gradient(channels_last(x), shape, channels_last(u)).clone(memory_format=torch.contiguous_format)
+
+
+def _hide(name: str, schema: str, kernel: Callable[..., Tensor], shape: Callable[..., Sequence[int]]) -> None:
+    """Make a kernel opaque to the compiler, which would unroll its bands or choose a slower layout for it."""
+    name = f"torchsplit::{name}"
+    torch.library.define(name, f"({schema}) -> Tensor")
+    torch.library.impl(name, "CompositeExplicitAutograd", kernel)
+    torch.library.impl(name, "Meta", lambda first, *others: first.new_empty(shape(first, *others)))
+
+
+_hide("scatter", "Tensor u, Tensor weight", _scatter, _spread_shape)
+_hide("filter_gradient", "Tensor x, Tensor u, SymInt[] shape", _filter_gradient, lambda x, u, shape: shape)
 
 
 class _Bilinear(torch.autograd.Function):
