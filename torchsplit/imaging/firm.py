@@ -78,7 +78,7 @@ class FirmRestorer(Restorer):
         else:
             with full_precision(y.device):
                 task = Inversion(data)
-                x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level))
+                x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level))
         return rough(self.network) if self.training else self.network, x, {"C": C}
 

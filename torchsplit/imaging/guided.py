@@ -19,6 +19,7 @@ from .restorer import Restorer, Stage
 
 EARLIER_STAGES = 2
 FIRST_LEVEL = 18 / 255
+BOOST = 6.5
 
 
 class GuidedRestorer(Restorer):
@@ -91,9 +92,10 @@ class GuidedRestorer(Restorer):
                 with torch.no_grad():
                     for stage in range(EARLIER_STAGES):
                         level = first * (task.level / first) ** (stage / EARLIER_STAGES)
-                        x = task.estimate(x, task.weight(level), self._prior(task.guide(x, level), level, x), 15)
+                        prior = self._prior(task.guide(x, level), level, x)
+                        x = task.estimate(x, task.weight(level, BOOST), prior, 15)
                 guide = task.guide(x, task.level)
-            weight, prior = task.weight(task.level), self._prior(guide, task.level, x)
+            weight, prior = task.weight(task.level, BOOST), self._prior(guide, task.level, x)
             x = task.estimate(x, weight, prior, 100)
         return self._finishing(Objective(task.fit(weight), prior, torch.ones_like(weight)), x)
 

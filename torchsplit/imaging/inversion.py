@@ -46,10 +46,13 @@ class Inversion:
         unseen = 0.024 * (100 * self.sigma) ** 0.35
         self.level = torch.lerp(unseen.square(), self.sigma.square(), self.seen).sqrt()
 
-    def weight(self, level: Tensor) -> Tensor:
-        """The weight of the data against the prior of a denoiser for ``level``."""
-        # That prior overstates its case where it is not opposed by white noise of its level.
-        trust = 1 + 6.5 * (1 - self.seen.sqrt() * self.sigma / level).clamp_min(0)
+    def weight(self, level: Tensor, boost: float) -> Tensor:
+        """The weight of the data against the prior of a denoiser for ``level``.
+
+        That prior overstates its case where it does not face white noise of its level. There the ratio of the variances
+        is raised by a factor of up to ``1 + boost``.
+        """
+        trust = 1 + boost * (1 - self.seen.sqrt() * self.sigma / level).clamp_min(0)
         return (trust * (level / self.sigma).square()).clamp_max(MOST_WEIGHT)
 
     def fit(self, weight: Tensor) -> LeastSquares:

@@ -6,12 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete
 from ..iterations.forward_backward import ForwardBackward
+from ..linear.conjugate import descend
 from ..networks.equilibrium import Equilibrium
 from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
-from ..spaces import add_scaled, inner, ratio
+from ..spaces import add_scaled
 
 
 class Objective(MonotoneOperator):
@@ -69,16 +69,4 @@ def improve(apply: Callable[[Tensor], Tensor], b: Tensor, x: Tensor, *, tol: flo
 
     It stops where the residual has shrunk by ``tol``. Running out of iterations is no fault, since it is only a start.
     """
-    direction = residual = b - apply(x)
-    square = inner(residual, residual)
-    goal = tol**2 * square
-    for _ in range(max_iter if is_concrete(x) else 1):
-        active = square > goal
-        if is_concrete(x) and not active.any():
-            break
-        image = apply(direction)
-        length = ratio(square, inner(direction, image)).clamp_min(0) * active
-        x, residual = add_scaled(x, length, direction), add_scaled(residual, -length, image)
-        previous, square = square, inner(residual, residual) * (length > 0)
-        direction = add_scaled(residual, ratio(square, previous), direction)
-    return x
+    return x + descend(apply, b - apply(x), max_iter, tol)[0]
