@@ -13,6 +13,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.grad import conv2d_weight, conv3d_weight
 
 LARGE = 2**17
 MOST_TAPS = 64
@@ -51,8 +52,10 @@ def shifted_copies(weight: Tensor) -> Tensor:
 def correlate(x: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
     """The cross-correlation of ``x`` with ``weight`` where they overlap fully. ``shifted`` is its `shifted_copies`."""
     if not (torch.is_grad_enabled() and (x.requires_grad or weight.requires_grad)):
-        return _correlate(x, weight)
-    return (_Correlate if torch.compiler.is_compiling() else _CorrelateWithTangent).apply(x, weight, shifted)
+        return _respond(x, weight)
+    if torch.compiler.is_compiling():
+        return _CorrelateToLastAxis.apply(x, weight, shifted).movedim(-1, 1)
+    return _CorrelateWithTangent.apply(x, weight, shifted)
 
 
 def spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
@@ -64,6 +67,15 @@ def spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
 
 def _correlate(x: Tensor, weight: Tensor, stride: Any = 1, padding: Any = 0) -> Tensor:
     return (F.conv2d if x.ndim == 4 else F.conv3d)(x, weight, None, stride, padding)
+
+
+def _is_compiling() -> bool:
+    """Whether to use the hidden kernels. An exported graph keeps to PyTorch's own operators."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def _respond(x: Tensor, weight: Tensor) -> Tensor:
+    return (torch.ops.torchsplit.respond if _is_compiling() else _correlate)(x, weight)
 
 
 def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
@@ -118,26 +130,31 @@ def _spread_shape(u: Tensor, weight: Tensor) -> list[int]:
 
 
 def _weight_gradient(x: Tensor, u: Tensor, weight: Tensor) -> Tensor:
-    opaque = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-    return (torch.ops.torchsplit.filter_gradient if opaque else _filter_gradient)(x, u, weight.shape)
+    return (torch.ops.torchsplit.filter_gradient if _is_compiling() else _filter_gradient)(x, u, weight.shape)
 
 
 def _filter_gradient(x: Tensor, u: Tensor, shape: Sequence[int]) -> Tensor:
     # With one input channel, the channels-last kernel is about six times faster than the default one.
-    gradient = torch.nn.grad.conv2d_weight if x.ndim == 4 else torch.nn.grad.conv3d_weight
+    gradient = conv2d_weight if x.ndim == 4 else conv3d_weight
     return gradient(channels_last(x), shape, channels_last(u)).clone(memory_format=torch.contiguous_format)
 
 
-def _hide(name: str, schema: str, kernel: Callable[..., Tensor], shape: Callable[..., Sequence[int]]) -> None:
+def _empty_responses(x: Tensor, weight: Tensor) -> Tensor:
+    sizes = [n - k + 1 for n, k in zip(x.shape[2:], weight.shape[2:], strict=True)]
+    return channels_last(x.new_empty(x.shape[0], weight.shape[0], *sizes))
+
+
+def _hide(name: str, schema: str, kernel: Callable[..., Tensor], empty: Callable[..., Tensor]) -> None:
     """Make a kernel opaque to the compiler, which would unroll its bands or choose a slower layout for it."""
     name = f"torchsplit::{name}"
     torch.library.define(name, f"({schema}) -> Tensor")
     torch.library.impl(name, "CompositeExplicitAutograd", kernel)
-    torch.library.impl(name, "Meta", lambda first, *others: first.new_empty(shape(first, *others)))
+    torch.library.impl(name, "Meta", empty)
 
 
-_hide("scatter", "Tensor u, Tensor weight", _scatter, _spread_shape)
-_hide("filter_gradient", "Tensor x, Tensor u, SymInt[] shape", _filter_gradient, lambda x, u, shape: shape)
+_hide("respond", "Tensor x, Tensor weight", lambda x, weight: channels_last(_correlate(x, weight)), _empty_responses)
+_hide("scatter", "Tensor u, Tensor weight", _scatter, lambda u, weight: u.new_empty(_spread_shape(u, weight)))
+_hide("filter_gradient", "Tensor x, Tensor u, SymInt[] shape", _filter_gradient, lambda x, u, shape: x.new_empty(shape))
 
 
 class _Bilinear(torch.autograd.Function):
@@ -150,17 +167,11 @@ class _Bilinear(torch.autograd.Function):
             ctx.save_for_forward(*inputs)
 
 
-class _Correlate(_Bilinear):
-    @staticmethod
-    def forward(x: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
-        return _correlate(x, weight)
-
-    @staticmethod
-    def backward(ctx: Any, u: Tensor) -> tuple[Tensor | None, ...]:
-        x, weight, shifted = ctx.saved_tensors
-        u = u.to(weight.dtype)
-        by_x = spread(u, weight, shifted) if ctx.needs_input_grad[0] else None
-        return by_x, _weight_gradient(x, u, weight) if ctx.needs_input_grad[1] else None, None
+def _correlate_backward(ctx: Any, u: Tensor) -> tuple[Tensor | None, ...]:
+    x, weight, shifted = ctx.saved_tensors
+    u = u.to(weight.dtype)
+    by_x = spread(u, weight, shifted) if ctx.needs_input_grad[0] else None
+    return by_x, _weight_gradient(x, u, weight) if ctx.needs_input_grad[1] else None, None
 
 
 class _Spread(_Bilinear):
@@ -176,10 +187,30 @@ class _Spread(_Bilinear):
         return by_u, _weight_gradient(x, u, weight) if ctx.needs_input_grad[1] else None, None
 
 
+class _CorrelateToLastAxis(_Bilinear):
+    """The compiler makes an incoming gradient contiguous, which costs nothing only if the channels come last."""
+
+    @staticmethod
+    def forward(x: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
+        return _respond(x, weight).movedim(1, -1)
+
+    @staticmethod
+    def backward(ctx: Any, u: Tensor) -> tuple[Tensor | None, ...]:
+        return _correlate_backward(ctx, u.movedim(-1, 1))
+
+
 # Forward-mode rules are kept apart because torch.compile refuses a function that has one.
 
 
-class _CorrelateWithTangent(_Correlate):
+class _CorrelateWithTangent(_Bilinear):
+    @staticmethod
+    def forward(x: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
+        return _correlate(x, weight)
+
+    @staticmethod
+    def backward(ctx: Any, u: Tensor) -> tuple[Tensor | None, ...]:
+        return _correlate_backward(ctx, u)
+
     @staticmethod
     def jvp(ctx: Any, dx: Tensor, dweight: Tensor, _: Tensor) -> Tensor:
         x, weight, _ = ctx.saved_tensors

@@ -39,7 +39,7 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
             return plan.advance(state)
         try:
             return compiled(plan, state)
-        except torch._dynamo.exc.TorchDynamoException as error:
+        except Exception as error:  # The compiler fails in many ways, bare assertions among them.
             state = plan.advance(state)  # A fault of the input surfaces here, as itself.
             _compiled[key] = None
             _notify(error)
@@ -51,5 +51,5 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
 def _notify(error: Any) -> None:
     if type(error) not in _notices:
         _notices.add(type(error))
-        cause = str(error).strip().splitlines()[0]
+        cause = (str(error).strip() or repr(error)).splitlines()[0]
         warnings.warn(f"compile=True is not available, so the same steps run eagerly: {cause}", stacklevel=2)

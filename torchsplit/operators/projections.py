@@ -19,6 +19,11 @@ def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Project onto ``[low, high]``."""
     if needs_gradient(low, high):  # clamp loses the gradient of a bound where the two are equal.
         return torch.where(x > high, high, torch.where(x < low, low, x))
+    if x.is_cpu and torch.compiler.is_dynamo_compiling() and needs_gradient(x):
+        # Compiled for a CPU, the Boolean masks of clamp's backward pass cost ten times as much as this slope does.
+        value = x.detach()
+        slope = ((value - low).sign() - (value - high).sign()) / 2
+        return torch.addcmul(torch.clamp(value, low, high), x - value, slope)
     if x.numel() < LARGE or not x.is_cpu:
         return torch.clamp(x, low, high)
     x = x.clamp_min(low)  # With two tensor bounds, the CPU's clamp is not vectorised.
