@@ -22,6 +22,8 @@ class AdaptiveRestorer(GuidedRestorer):
         "but not end to end."
     )
 
+    boost = 2.5
+
     def __init__(
         self,
         channels: int = 1,
@@ -43,4 +45,4 @@ class AdaptiveRestorer(GuidedRestorer):
         return self._finishing(C, x)
 
     def _finishing(self, C: Objective, x: Tensor) -> Stage:
-        return rough(self.network) if self.training else self.network, x, {"C": C}
+        return rough(self.network, 2e-4) if self.training else self.network, x, {"C": C}

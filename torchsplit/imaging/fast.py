@@ -34,6 +34,9 @@ class FastRestorer(GuidedRestorer):
         "and iterating on past the trained depth converges; the model is not nonexpansive end to end."
     )
 
+    # A prior that is trained for a few layers is too strong at its fixed point, so the data count for more.
+    boost = 6.5
+
     def __init__(
         self,
         channels: int = 1,

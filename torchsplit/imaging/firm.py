@@ -80,7 +80,8 @@ class FirmRestorer(Restorer):
                 task = Inversion(data)
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level))
-        return rough(self.network) if self.training else self.network, x, {"C": C}
+        # The start is far from the solution, and at a residual of 1e-4 the score still differs by 0.07 dB.
+        return rough(self.network, 3e-5) if self.training else self.network, x, {"C": C}
 
     def _prior(self, sigma: Tensor) -> MonotoneOperator:
         """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""

@@ -19,7 +19,6 @@ from .restorer import Restorer, Stage
 
 EARLIER_STAGES = 2
 FIRST_LEVEL = 18 / 255
-BOOST = 6.5
 
 
 class GuidedRestorer(Restorer):
@@ -27,6 +26,9 @@ class GuidedRestorer(Restorer):
 
     A subclass gives the network that does so.
     """
+
+    boost: float
+    """What `Inversion.weight` is given."""
 
     def __init__(
         self,
@@ -93,9 +95,9 @@ class GuidedRestorer(Restorer):
                     for stage in range(EARLIER_STAGES):
                         level = first * (task.level / first) ** (stage / EARLIER_STAGES)
                         prior = self._prior(task.guide(x, level), level, x)
-                        x = task.estimate(x, task.weight(level, BOOST), prior, 15)
+                        x = task.estimate(x, task.weight(level, self.boost), prior, 15)
                 guide = task.guide(x, task.level)
-            weight, prior = task.weight(task.level, BOOST), self._prior(guide, task.level, x)
+            weight, prior = task.weight(task.level, self.boost), self._prior(guide, task.level, x)
             x = task.estimate(x, weight, prior, 100)
         return self._finishing(Objective(task.fit(weight), prior, torch.ones_like(weight)), x)
 

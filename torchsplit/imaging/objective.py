@@ -27,7 +27,8 @@ class Objective(MonotoneOperator):
 
     def __init__(self, fit: LeastSquares, prior: MonotoneOperator, weight: Tensor) -> None:
         super().__init__()
-        self.fit, self.prior = fit, prior
+        self.fit = fit
+        self.prior: Any = prior
         self.hold("weight", weight)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -58,9 +59,9 @@ def equilibrium() -> Equilibrium:
     return Equilibrium(ForwardBackward(relaxation=1.0), tol=1e-5, max_iter=2000, backward_tol=1e-4)
 
 
-def rough(network: Equilibrium) -> Equilibrium:
+def rough(network: Equilibrium, tol: float) -> Equilibrium:
     """The same layer with the tolerances of training, where a gradient is noisy anyway."""
-    return Equilibrium(network.iteration, tol=2e-4, max_iter=network.max_iter, backward_tol=0.05)
+    return Equilibrium(network.iteration, tol=tol, max_iter=network.max_iter, backward_tol=0.05)
 
 
 @torch.no_grad()
