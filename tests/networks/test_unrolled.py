@@ -67,3 +67,10 @@ def test_a_bad_depth_is_named():
     for build in (lambda: ts.Unrolled(layer()), lambda: ts.Unrolled(layer(), 0), lambda: ts.Unrolled([layer()], 2)):
         with pytest.raises(ValueError, match="depth"):
             build()
+
+
+def test_a_norm_bound_is_worked_out_once_a_call(monkeypatch):
+    d, calls, eigvalsh = data(), [], torch.linalg.eigvalsh
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda M: calls.append(M) or eigvalsh(M))
+    ts.Unrolled(layer(), 5, tied=False)(d.zeros(), C=d.fit())
+    assert len(calls) == 1

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..operators.base import cocoercivity_of
+from ..operators.base import MonotoneOperator, cocoercivity_of
 from ..precision import full_precision
 from ..spaces import Scalar, Vector, as_lists, as_vector, blockwise, leaves, reciprocal, root
 from .plan import Plan, Steps
 from .ranges import Ranged, finite_or, inside, lesser
-from .roles import Operators, Prepared, assemble, check_role, is_list
+from .roles import Operators, Prepared, assemble, check_role, is_list, prepare_once
 
 
 class Iteration(nn.Module):
@@ -174,7 +174,13 @@ class Iteration(nn.Module):
 
     def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
         """`bind` for networks. A true zero does not depend on the steps, so ``implicit`` detaches them."""
-        ops = self.prepare(self.gather(operators), x0, prepared)
+        given = self.gather(operators)
+        for letter in ("C", "Q"):
+            if letter in given:
+                # Checking these reads their constants, which are worked out once they are prepared.
+                plain = isinstance(given[letter], MonotoneOperator) and isinstance(x0, Tensor)
+                self.check_operator(letter, prepare_once(given[letter], x0, prepared) if plain else given[letter])
+        ops = self.prepare(given, x0, prepared)
         detach = implicit and not (self.step_moves_solution or depends_on_step(ops))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
             steps, limits, defaults = self.choose_steps(ops, x0)
@@ -189,7 +195,7 @@ class Iteration(nn.Module):
         return self.plan(self.factor(ops, steps), steps, limits, Steps(defaults.step, defaults.dual_step, default))
 
     def gather(self, operators: dict[str, Any]) -> dict[str, Any]:
-        """The model's operators and the call's, checked."""
+        """The model's operators and the call's, all but ``C`` and ``Q`` checked."""
         name = type(self).__name__
         given = {letter: getattr(self, letter) for letter in self.roles if getattr(self, letter, None) is not None}
         for letter, operator in operators.items():
@@ -203,7 +209,8 @@ class Iteration(nn.Module):
             if letter not in given:
                 raise ValueError(f"{name} needs {letter}. Give it to the constructor or to the call.")
         for letter, operator in given.items():
-            self.check_operator(letter, operator)
+            if letter not in ("C", "Q"):
+                self.check_operator(letter, operator)
         return given
 
     def _make_room(self, ops: Operators, steps: Steps) -> Steps:

@@ -103,15 +103,14 @@ def _check_monotone(method: str, letter: str, operator: MonotoneOperator, compos
         raise ValueError(
             f"{method} evaluates {letter}, but {name} is not single-valued. {_remedy(operator, composite)}"
         )
-    elif lipschitz_of(operator) is None:
-        needs = "cocoercive" if letter == "C" else "Lipschitz"
-        raise ValueError(
-            f"{method} needs a {needs} {letter}, but {name} declares no such constant. {_remedy(operator, composite)}"
-        )
-    elif letter == "C":
-        alpha = cocoercivity_of(operator)
+    else:
+        alpha = cocoercivity_of(operator) if letter == "C" else None
+        if alpha is None and lipschitz_of(operator) is None:
+            needs = "cocoercive" if letter == "C" else "Lipschitz"
+            remedy = _remedy(operator, composite)
+            raise ValueError(f"{method} needs a {needs} {letter}, but {name} declares no such constant. {remedy}")
         require(
-            alpha is not None and alpha > 0,
+            letter == "Q" or (alpha is not None and alpha > 0),
             f"{method} needs a cocoercive C, but {name} is only Lipschitz. Use {_lipschitz_method(composite)}.",
         )
 
@@ -131,21 +130,22 @@ def _remedy(operator: MonotoneOperator, composite: bool) -> str:
     return "Give it a resolvent, for DouglasRachford, or a forward and a Lipschitz constant, for Tseng."
 
 
+def prepare_once(operator: Any, like: Vector, prepared: Prepared) -> Any:
+    """The operator prepared for inputs like ``like``, unless this call has done that already."""
+    for original, result in prepared:
+        if original is operator:
+            return result
+    result = operator.prepare(like) if hasattr(operator, "prepare") else operator
+    prepared.append((operator, result))
+    return result
+
+
 def assemble(method: str, roles: Sequence[str], given: dict[str, Any], x: Vector, prepared: Prepared) -> Operators:
     """Fill in omitted operators, join lists, and prepare each operator for the space that it acts on."""
-
-    def prepare(operator: Any, like: Vector) -> Any:
-        for original, result in prepared:
-            if original is operator:
-                return result
-        result = operator.prepare(like) if hasattr(operator, "prepare") else operator
-        prepared.append((operator, result))
-        return result
-
     ops: dict[str, Any] = {}
     image = x
     if "L" in roles:
-        ops["L"] = prepare(_linear(method, given), x)
+        ops["L"] = prepare_once(_linear(method, given), x, prepared)
         image = ops["L"](x)
     for letter in roles:
         operator: Any = given.get(letter)
@@ -155,7 +155,7 @@ def assemble(method: str, roles: Sequence[str], given: dict[str, Any], x: Vector
             if letter in ("A", "B", "C", "Q"):
                 operator = Zero() if operator is None else Product(list(operator)) if is_list(operator) else operator
             on_image = letter == "B" and "L" in roles
-            ops[letter] = operator.prepare(image) if on_image else prepare(operator, x)
+            ops[letter] = operator.prepare(image) if on_image else prepare_once(operator, x, prepared)
     return Operators(ops)
 
 

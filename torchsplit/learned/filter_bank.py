@@ -61,10 +61,10 @@ class FilterBank(LinearOperator):
             raise ValueError(f"Filters of shape {tuple(new.shape)} cannot inherit from {tuple(old.shape)}.")
         if old.shape[1] < channels:
             # The new filters start on the colour differences, each of which gets a third of the brightness's energy.
-            new -= new.mean(1, keepdim=True)
-            new *= ratio(old.norm() * math.sqrt((channels - 1) / 3), new[count:].norm())
+            new.sub_(new.mean(1, keepdim=True))
+            new.mul_(ratio(old.norm() * math.sqrt((channels - 1) / 3), new[count:].norm()))
         else:
-            new *= 0.3 * old.std() / new.std()
+            new.mul_(0.3 * old.std() / new.std())
         new[:count] = nn.functional.pad(old, [margin] * 2 * (old.ndim - 2)) * math.sqrt(old.shape[1] / channels)
         self.raw_gain.copy_(torch.logit(other.norm_bound().square() / self.max_gain, 1e-3))
 

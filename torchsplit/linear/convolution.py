@@ -32,6 +32,7 @@ class Convolution(LinearOperator):
     """
 
     weight: Tensor
+    _bound: Scalar | None = None
 
     def __init__(
         self, weight: Tensor, *, boundary: Literal["zeros", "valid", "circular", "symmetric"] = "zeros"
@@ -69,6 +70,8 @@ class Convolution(LinearOperator):
         return self._fold(self._run(spread, y))
 
     def norm_bound(self) -> Scalar:
+        if self._bound is not None:
+            return self._bound
         weight = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
         if self.boundary == "symmetric":
             # The bank joined by its mirror images has equal energy on each mirrored copy of the input, so its norm
@@ -81,7 +84,8 @@ class Convolution(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         self._check(x, self.weight.shape[1], "input")
-        return self.replace(kernels=self._kernels(x))
+        ready = self.replace(kernels=self._kernels(x), _bound=None)
+        return ready.replace(_bound=ready.norm_bound())
 
     def extra_repr(self) -> str:
         return f"{tuple(self.weight.shape)}, boundary={self.boundary!r}"
