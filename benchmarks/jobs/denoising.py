@@ -19,7 +19,7 @@ from .timing import Bench, duration, require_agreement, table
 
 WEIGHT = NOISE = 0.1
 GAP = 1e-4
-PEER_STEPS = (0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.35)
+PEER_STEPS = (0.02, 0.035, 0.05, 0.07, 0.1, 0.2)
 
 
 def ours(y: Tensor, iterations: int, compile: bool, step: float | None = None) -> Tensor:
@@ -44,8 +44,8 @@ def with_scikit_image(y: Tensor, iterations: int) -> Tensor:
     return torch.as_tensor(x).reshape(y.shape).to(y)
 
 
-def with_deepinv(y: Tensor, iterations: int, step: float = 0.01) -> Tensor:
-    return TVDenoiser(tau=step, n_it_max=iterations, crit=0)(y, ths=WEIGHT)
+def with_deepinv(y: Tensor, iterations: int, step: float = 0.01, relaxation: float = 1.99) -> Tensor:
+    return TVDenoiser(tau=step, rho=relaxation, n_it_max=iterations, crit=0)(y, ths=WEIGHT)
 
 
 def objective(x: Tensor, y: Tensor) -> float:
@@ -87,14 +87,15 @@ def run(bench: Bench) -> str:
     first_call = bench.once(lambda: ours(y, 100, True))
     reference = ours(y, 3000, True, 0.005)
     best = objective(reference, y)
-    pyproximal_step, deepinv_step = tune(with_pyproximal, y), tune(with_deepinv, y)
+    tuned_deepinv = partial(with_deepinv, relaxation=1.8)
+    pyproximal_step, deepinv_step = tune(with_pyproximal, y), tune(tuned_deepinv, y)
     solvers = {
         "torchsplit, `compile=True`": (partial(ours, compile=True), 100),
         "torchsplit, eager": (partial(ours, compile=False), 100),
         f"PyProximal `PrimalDual`, τ tuned to {pyproximal_step}": (partial(with_pyproximal, step=pyproximal_step), 170),
         "scikit-image `denoise_tv_chambolle`": (with_scikit_image, 900),
-        f"deepinv `TVDenoiser`, τ tuned to {deepinv_step}": (partial(with_deepinv, step=deepinv_step), 100),
-        "deepinv `TVDenoiser`, default τ": (with_deepinv, 200),
+        f"deepinv `TVDenoiser`, ρ = 1.8, τ tuned to {deepinv_step}": (partial(tuned_deepinv, step=deepinv_step), 100),
+        "deepinv `TVDenoiser`, defaults": (with_deepinv, 450),
     }
     curves = {name: fewest(solver, y, best, start) for name, (solver, start) in solvers.items()}
     works = {name: partial(solver, y, curves[name][-1][0]) for name, (solver, _) in solvers.items()}

@@ -184,3 +184,10 @@ def test_a_users_subclass_inherits_no_proof():
 def test_anything_else_is_refused():
     with pytest.raises(TypeError, match="Got Linear"):
         ts.certify(torch.nn.Linear(2, 2), torch.zeros(1, 2))
+
+
+def test_a_restorer_is_nonexpansive_only_if_its_prior_ignores_the_measurement():
+    y, firm, adaptive = torch.rand(1, 1, 8, 8), ts.load("firm-gray"), ts.load("adaptive-gray")
+    assert ts.certify(firm, y, sigma=0.1).lipschitz == 1.0
+    assert ts.certify(adaptive, y, sigma=0.1, guide=torch.rand_like(y)).lipschitz == 1.0
+    assert ts.certify(adaptive, y, sigma=0.1).lipschitz is None

@@ -79,7 +79,7 @@ class FirmRestorer(Restorer):
             with full_precision(y.device):
                 task = Inversion(data)
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
-        C = Objective(fit, self._prior(level), torch.ones_like(level))
+        C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
         # The start is far from the solution, and at a residual of 1e-4 the score still differs by 0.07 dB.
         return rough(self.network, 3e-5) if self.training else self.network, x, {"C": C}
 

@@ -70,7 +70,7 @@ class GuidedRestorer(Restorer):
         # Below the trained range the prior fades with the variance, so that no noise means no change.
         fade = (sigma / self.sigma_range[0]).clamp_max(1).square()
         prior = self._prior(y if guide is None else guide, sigma, y)
-        return self._denoising(Objective(LeastSquares(Identity(), y), prior, fade), y)
+        return self._denoising(Objective(LeastSquares(Identity(), y), prior, fade, fixed=guide is not None), y)
 
     def inherit(self, other: Restorer) -> None:
         super().inherit(other)

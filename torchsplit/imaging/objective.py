@@ -25,9 +25,9 @@ class Objective(MonotoneOperator):
     weight: Tensor
     _constants: Any = None
 
-    def __init__(self, fit: LeastSquares, prior: MonotoneOperator, weight: Tensor) -> None:
+    def __init__(self, fit: LeastSquares, prior: MonotoneOperator, weight: Tensor, *, fixed: bool = False) -> None:
         super().__init__()
-        self.fit = fit
+        self.fit, self.fixed = fit, fixed
         self.prior: Any = prior
         self.hold("weight", weight)
 
@@ -38,6 +38,11 @@ class Objective(MonotoneOperator):
         ready = self.replace(fit=self.fit.prepare(x), prior=self.prior.prepare(x), _constants=None)
         lipschitz = ready.lipschitz
         return ready.replace(_constants=(lipschitz, 1 / lipschitz))
+
+    @property
+    def summands(self) -> list[MonotoneOperator] | None:
+        """The two terms, for a certificate's bound in ``y``. That holds only for a ``fixed`` prior, blind to ``y``."""
+        return [self.fit, self.weight * self.prior] if self.fixed else None
 
     @property
     def lipschitz(self) -> Tensor:

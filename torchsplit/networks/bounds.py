@@ -77,7 +77,7 @@ class Terms:
         Monotonicity gives ``w‖HΔx‖² + μ′‖Δx‖² ≤ w⟨HΔx, Δy⟩``, where ``μ′`` belongs to the other terms. Each of the
         three bounds below follows from it, and so does firm nonexpansiveness for ``H = Id``.
         """
-        terms = [part for term in self.plain for part in (term.operators if type(term) is Sum else [term])]
+        terms = [part for term in self.plain for part in _summands(term)]
         fits = [term for term in terms if type(term) is LeastSquares]
         if len(fits) != 1 or not self.is_strongly_monotone:
             return None
@@ -87,6 +87,10 @@ class Terms:
         others = self._mu([term for term in terms if term is not fits[0]])
         bound = torch.minimum(w * H.norm_bound() / self.mu, (w * reciprocal(others)).sqrt() / 2)
         return torch.minimum(bound, as_scalar(reciprocal(H.lower_bound()), self.like)), type(H) is Identity
+
+
+def _summands(term: Any) -> list[Any]:
+    return list(term.operators) if type(term) is Sum else getattr(term, "summands", None) or [term]
 
 
 def _is_smooth(operator: Any) -> bool:
