@@ -34,7 +34,8 @@ class Choice(NamedTuple):
         entries = torch.broadcast_tensors(*[as_scalar(value, self.values[0]) for part in self for value in part])
         table = torch.stack(entries).unflatten(0, (3, -1))
         index = table[1].argmin(0, keepdim=True)
-        return tuple(part.gather(0, index)[0] for part in table)  # type: ignore[return-value]
+        value, limit, default = (part.gather(0, index)[0] for part in table.unbind())
+        return value, limit, default
 
     def shortfall(self, power: int = 1) -> Any:
         """The most by which a step is below its default, as a factor. With ``power=-1``, above it."""
