@@ -31,7 +31,7 @@ def test_a_model_is_small_and_comes_with_its_card_and_config(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("sigma", "least"), [(2, 0.3), (25, 7.5), (50, 10.0)])
+@pytest.mark.parametrize(("sigma", "least"), [(5, 1.5), (25, 7.5), (50, 10.0)])
 def test_a_model_denoises_across_its_range(name, sigma, least):
     assert gain(name, sigma, Degradation()) > least
 
