@@ -73,6 +73,7 @@ def fixed_point(case, d, plan):
 
 
 @every_method
+@torch.no_grad()
 def test_a_fixed_value_outside_its_range_is_refused(case):
     d = data()
     x0 = case.start(d.zeros())

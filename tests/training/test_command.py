@@ -6,7 +6,7 @@ import safetensors.torch
 import torch
 import yaml
 
-from tests.training.toys import run_processes
+from tests.training.toys import fit_on_one_thread, run_processes
 from torchsplit.cli.main import main
 from torchsplit.training import fit
 from torchsplit.training.config import find_config, read_config
@@ -61,7 +61,7 @@ def test_a_run_fills_its_folder_and_its_saved_config_repeats_it(config, tmp_path
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(config, tmp_path):
     arguments = ["--config", str(config), "--out", str(tmp_path / "killed")]
     kill = ["--trainer.callbacks+=tests.training.toys.Kill", "--trainer.callbacks.step=7"]
-    assert run_processes(fit, [arguments + kill]) == [-signal.SIGKILL]
+    assert run_processes(fit_on_one_thread, [arguments + kill]) == [-signal.SIGKILL]
     assert torch.load(tmp_path / "killed/last.ckpt", weights_only=True)["global_step"] == 4
     resumed, unbroken = fit([*arguments, "--resume"]), fit(["--config", str(config), "--resume"])
     torch.testing.assert_close(weights(resumed), weights(unbroken), rtol=0, atol=0)

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import nn
 
 from torchsplit.imaging import write_image
+from torchsplit.training import fit
 
 
 class Smoother(nn.Module):
@@ -46,6 +47,12 @@ def write_images(folder, count=3, size=40):
         coarse = torch.rand(1, 3, 4, 4, generator=generator)
         write_image(folder / f"{n}.png", nn.functional.interpolate(coarse, size, mode="bilinear")[0])
     return folder
+
+
+def fit_on_one_thread(arguments):
+    """As in the test's own process: another count of threads adds in another order, and rounds differently."""
+    torch.set_num_threads(1)
+    return fit(arguments)
 
 
 def run_processes(target, *argument_lists):
