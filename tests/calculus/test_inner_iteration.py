@@ -39,7 +39,7 @@ def test_the_tolerance_can_be_replaced_after_factoring_and_at_any_depth():
     A = ts.FirmMap(J).prepare(x).factor(gamma)
     A.replace(tolerance=0.1).resolvent(x, gamma)
     assert J.calls == 3
-    with_tolerance(ts.Product([ts.Shifted(A), ts.L1()]), 0.1).resolvent([x, x], gamma)
+    with_tolerance(ts.Product([ts.Shifted(A), ts.L1()]), 0.1, [A]).resolvent([x, x], gamma)
     assert J.calls == 6
     assert A.tolerance is None
 

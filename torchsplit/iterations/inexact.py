@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..component import Component
-from ..operators.iterated import Iterated
+from ..operators.iterated import Iterated, with_tolerance
 from ..operators.least_squares import LeastSquares
 from ..spaces import Vector, leaves, real_dtype
 from .base import Iteration
@@ -59,7 +58,7 @@ class Inexact(Wrapper):
             )
 
         def at(tolerance: float | None) -> Plan:
-            ops = Operators({name: _loosened(op, tolerance, inexact) for name, op in plan.ops.as_dict().items()})
+            ops = Operators({name: with_tolerance(op, tolerance, inexact) for name, op in plan.ops.as_dict().items()})
             return plan.method.plan(ops, plan.steps, plan.limits, plan.defaults)
 
         stages, tolerance = [], self.tolerance
@@ -77,14 +76,3 @@ def _iterates(part: nn.Module) -> bool:
     if isinstance(part, LeastSquares):
         return part._step is not None and part.slope is None and part._system.exact is None
     return isinstance(part, (Iterated, Conjugate))
-
-
-def _loosened(part: Any, tolerance: float | None, inexact: list[nn.Module]) -> Any:
-    """A shallow copy in which each of the modules ``inexact``, however deep, has this tolerance."""
-    if not any(module is other for module in _parts(part) for other in inexact):
-        return part
-    if isinstance(part, nn.ModuleList):
-        return nn.ModuleList([_loosened(child, tolerance, inexact) for child in part])
-    changes = {name: _loosened(child, tolerance, inexact) for name, child in part._modules.items()}
-    own = {"tolerance": tolerance} if any(part is other for other in inexact) else {}
-    return part.replace(**changes, **own) if isinstance(part, Component) else part

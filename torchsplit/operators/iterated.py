@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import require
+from ..component import Component
 from ..precision import full_precision
 from ..spaces import Scalar, Vector, add_scaled, leaves, real_dtype, reciprocal
 from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
@@ -164,11 +165,12 @@ def check_tolerance(tolerance: float | None) -> float | None:
     return tolerance
 
 
-def with_tolerance(operator: Any, tolerance: float | None) -> Any:
-    """A shallow copy of an operator in which every inner iteration, however deep, has this tolerance."""
-    if isinstance(operator, torch.nn.ModuleList):
-        return torch.nn.ModuleList([with_tolerance(part, tolerance) for part in operator])
-    if not isinstance(operator, MonotoneOperator) or not any(hasattr(m, "tolerance") for m in operator.modules()):
+def with_tolerance(operator: Any, tolerance: float | None, chosen: list[nn.Module]) -> Any:
+    """A shallow copy of an operator in which each of the ``chosen`` modules, however deep, has this tolerance."""
+    if not isinstance(operator, nn.Module) or not any(m is other for m in operator.modules() for other in chosen):
         return operator
-    changes = {name: with_tolerance(part, tolerance) for name, part in operator._modules.items() if part is not None}
-    return operator.replace(**changes, **({"tolerance": tolerance} if hasattr(operator, "tolerance") else {}))
+    if isinstance(operator, nn.ModuleList):
+        return nn.ModuleList([with_tolerance(part, tolerance, chosen) for part in operator])
+    changes = {name: with_tolerance(part, tolerance, chosen) for name, part in operator._modules.items()}
+    own = {"tolerance": tolerance} if any(operator is other for other in chosen) else {}
+    return operator.replace(**changes, **own) if isinstance(operator, Component) else operator
