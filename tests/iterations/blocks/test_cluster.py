@@ -1,10 +1,13 @@
 """Dask, on a cluster of this test's own on the loopback interface."""
 
+import asyncio
 import logging
 import os
 import signal
 import sys
+import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,6 +17,7 @@ import torchsplit as ts
 from torchsplit.iterations.blocks import wire
 
 dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+cluster = pytest.importorskip("torchsplit.iterations.blocks.cluster")
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 
 generator = torch.Generator().manual_seed(0)
@@ -30,8 +34,8 @@ def client():
     start_method = "fork" if sys.platform == "linux" else "spawn"
     with (
         dask.config.set({"distributed.worker.multiprocessing-method": start_method}),
-        distributed.LocalCluster(**options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+        distributed.LocalCluster(**options) as local,
+        distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
 
@@ -73,6 +77,25 @@ def test_an_exception_names_its_block(client):
     method = ts.BlockProjectiveSplitting(B=[ts.L1(0.1), ts.CustomResolvent(lambda u, step: 1 / 0)], timeout=300)
     with pytest.raises(ts.BlockError, match=r"(?s)B\[1\] failed with ZeroDivisionError.*On the worker"):
         ts.solve(method, X0, executor=client)
+
+
+def test_dropping_a_job_while_its_result_is_fetched_leaves_the_client_working(client, monkeypatch):
+    fetching, allowed, fetch = threading.Event(), threading.Event(), client._gather_remote
+
+    async def slow_fetch(*args):
+        fetching.set()
+        while not allowed.is_set():
+            await asyncio.sleep(0.01)
+        return await fetch(*args)
+
+    monkeypatch.setattr(client, "_gather_remote", slow_fetch)
+    monkeypatch.setattr(cluster, "_run", lambda parcel, message: None)
+    job = cluster.Cluster(client, [SimpleNamespace(name="B[0]")]).submit(0, None, with_block=False)
+    assert fetching.wait(60)
+    job.cancel()
+    client.nthreads()  # A round trip, during which the loop handles the cancellation.
+    allowed.set()
+    assert client.submit(abs, -3).result(timeout=20) == 3
 
 
 def interrupt(client, number):

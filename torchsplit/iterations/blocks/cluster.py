@@ -58,7 +58,11 @@ class Cluster:
             self.homes[j] = await self.client.scatter(parcel, workers=[address], hash=False)
         key = f"torchsplit-{uuid.uuid4().hex}"
         # Pinned, since a job that another worker stole would draw a copy of the block after it.
-        return await self.client.submit(_run, self.homes[j], message, key=key, workers=[self.addresses[j]], pure=False)
+        job = self.client.submit(_run, self.homes[j], message, key=key, workers=[self.addresses[j]], pure=False)
+        # A client shares one fetch among its waiting results. Cancelling that one would fail every later fetch.
+        fetch = asyncio.ensure_future(job)
+        fetch.add_done_callback(lambda done: done.cancelled() or done.exception())  # A dropped job may fail silently.
+        return await asyncio.shield(fetch)
 
     def _evict(self, j: int) -> None:
         self.homes.pop(j, None)
