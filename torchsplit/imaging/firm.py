@@ -11,7 +11,7 @@ from ..operators.least_squares import LeastSquares
 from ..precision import full_precision
 from ..spaces import Scalar
 from .inversion import Inversion
-from .objective import Objective, equilibrium, rough
+from .objective import Objective, coast, equilibrium, rough
 from .restorer import Restorer, Stage
 
 
@@ -80,8 +80,11 @@ class FirmRestorer(Restorer):
                 task = Inversion(data)
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
-        # The start is far from the solution, and at a residual of 1e-4 the score still differs by 0.07 dB.
-        return rough(self.network, 3e-5) if self.training else self.network, x, {"C": C}
+        # At a residual of 1e-4 the score still differs by 0.07 dB.
+        network = rough(self.network, 2e-5) if self.training else self.network
+        with full_precision(y.device):
+            x = coast(C, x, tol=network.tol / 2, max_iter=400)
+        return network, x, {"C": C}
 
     def _prior(self, sigma: Tensor) -> MonotoneOperator:
         """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""

@@ -6,12 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..checks import is_concrete
 from ..iterations.forward_backward import ForwardBackward
 from ..linear.conjugate import descend
 from ..networks.equilibrium import Equilibrium
 from ..operators.base import MonotoneOperator
 from ..operators.least_squares import LeastSquares
-from ..spaces import add_scaled
+from ..spaces import add_scaled, norm, scale, select
+
+WORST_CONDITION = 1000.0
+"""The condition number that `coast` assumes where the data term is not strongly convex."""
 
 
 class Objective(MonotoneOperator):
@@ -76,3 +80,28 @@ def improve(apply: Callable[[Tensor], Tensor], b: Tensor, x: Tensor, *, tol: flo
     It stops where the residual has shrunk by ``tol``. Running out of iterations is no fault, since it is only a start.
     """
     return x + descend(apply, b - apply(x), max_iter, tol)[0]
+
+
+@torch.no_grad()
+def coast(C: Objective, x: Tensor, *, tol: float, max_iter: int) -> Tensor:
+    """A better start than ``x`` for ``Cx = 0``, by Polyak's heavy ball. It stops at a relative residual of ``tol``.
+
+    The ball takes a third of the iterations of an accelerated solve, but is not proved to converge. So this returns the
+    point with the least residual, and the solve that follows carries the guarantee.
+    """
+    C = C.prepare(x)
+    lipschitz, mu = C.lipschitz, C.strong_monotonicity
+    root = ((0.0 if mu is None else mu) / lipschitz).clamp(1 / WORST_CONDITION, 1).sqrt()
+    step, momentum = 3.8 / lipschitz / (1 + root).square(), ((1 - root) / (1 + root)).square()
+    best, velocity, goal = x, torch.zeros_like(x), tol * lipschitz * norm(x)
+    least = torch.full_like(goal, torch.inf)
+    for count in range(max_iter if is_concrete(x) else 1):
+        slope = C(x)
+        residual = norm(slope)
+        better = (residual < least) & (least > goal)
+        best, least = select(better, x, best), torch.where(better, residual, least)
+        if is_concrete(x) and (x.is_cpu or count % 8 == 7) and not (least > goal).any():
+            break
+        velocity = add_scaled(scale(momentum, velocity), -step, slope)
+        x = x + velocity
+    return best
