@@ -3,7 +3,7 @@
 import torch
 
 import torchsplit as ts
-from torchsplit.networks.compiled import stepper
+from torchsplit.networks.compiled import stepper, sweeper
 
 from .timing import Bench, duration, table
 from .training import Task
@@ -35,8 +35,13 @@ def run(bench: Bench) -> str:
         y = bench.photograph()
         plan = ts.ChambollePock(ts.LeastSquares(ts.Identity(), y), ts.GroupL2(0.1), ts.Gradient()).bind(y)
         state = plan.advance(plan.start(y))
-        for name, advance in (("TV step, compiled", stepper(plan, state)), ("TV step, eager", plan.advance)):
-            time = bench.warm(lambda advance=advance: advance(state), 51)
+        sweep, traced = sweeper(plan, state, compile=True), stepper(plan, state)
+        times = {
+            "TV step, in a compiled solve": bench.warm(lambda: sweep(state, 64)) / 64,
+            "TV step, traced by `torch.compile`": bench.warm(lambda: traced(state), 51),
+            "TV step, eager": bench.warm(lambda: plan.advance(state), 51),
+        }
+        for name, time in times.items():
             # At the least it reads the data and three planes of state, and writes those three.
             rows.append([name, duration(time), f"{7 * y.nbytes / time / bandwidth:.0%} of the bandwidth"])
     title = (

@@ -97,7 +97,8 @@ def backend(monkeypatch):
 
 
 def denoise(y, weight=0.1, **options):
-    method = ts.ChambollePock(A=ts.LeastSquares(ts.Identity(), y), B=ts.GroupL2(weight), L=ts.Gradient())
+    """By a method that is traced, since `ChambollePock` has a kernel of its own for this problem."""
+    method = ts.CondatVu(A=ts.LeastSquares(ts.Identity(), y), B=ts.GroupL2(weight), L=ts.Gradient())
     return ts.solve(method, y, tol=1e-2, **options).x
 
 

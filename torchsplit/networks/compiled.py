@@ -11,6 +11,10 @@ from ..checks import is_concrete
 from ..iterations.plan import Plan, State
 from ..spaces import leaves
 from .pace import parts_of
+from .total_variation import denoising_kernel
+
+Sweep = Callable[[State, int], tuple[State, State]]
+"""Makes several iterations, and returns the last two states."""
 
 SMALLEST = 2**14
 """A state with fewer numbers than this stays eager: compiling takes seconds and would save microseconds."""
@@ -25,8 +29,7 @@ def _advance(plan: Plan, state: State) -> State:
 
 def stepper(plan: Plan, state: State) -> Callable[[State], State]:
     """``plan.advance``, compiled where that pays and works."""
-    tensors = leaves(state.point)
-    if not plan.fusable or not is_concrete(tensors[0]) or sum(t.numel() for t in tensors) < SMALLEST:
+    if not _pays(plan, state):
         return plan.advance
     key = (type(plan), type(plan.method), *map(type, parts_of(plan)))
     if key not in _compiled:
@@ -46,6 +49,27 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
             return state
 
     return advance
+
+
+def sweeper(plan: Plan, state: State, compile: bool) -> Sweep:
+    """The fastest way to iterate from states like this one, without gradients."""
+    kernel = denoising_kernel(plan, state) if compile and _pays(plan, state) else None
+    advance = stepper(plan, state) if compile and kernel is None else plan.advance
+
+    def sweep(state: State, count: int) -> tuple[State, State]:
+        if kernel is not None:
+            before = kernel(state, count - 1) if count > 1 else state
+            return before, kernel(before, 1)
+        for _ in range(count - 1):
+            state = advance(state)
+        return state, advance(state)
+
+    return sweep
+
+
+def _pays(plan: Plan, state: State) -> bool:
+    tensors = leaves(state.point)
+    return plan.fusable and is_concrete(tensors[0]) and sum(t.numel() for t in tensors) >= SMALLEST
 
 
 def _notify(error: Any) -> None:

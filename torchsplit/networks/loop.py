@@ -11,7 +11,7 @@ from ..checks import is_concrete
 from ..iterations.plan import Plan, State
 from ..spaces import Vector, as_lists, leaves, ratio, select
 from .anderson import Anderson
-from .compiled import stepper
+from .compiled import sweeper
 from .options import Options
 from .pace import pace_of
 
@@ -71,8 +71,8 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
 
     The host reads one flag after each sweep of a few iterations, and nothing inside a sweep.
     """
-    advance = stepper(plan, state) if options.compile else plan.advance
-    before, state = state, advance(state)
+    advance = sweeper(plan, state, options.compile)
+    before, state = advance(state, 1)
     require_same_space(before.point, state.point)
     gauge = Gauge(plan, before, state)
     residual, absolute = gauge(before, state)
@@ -86,8 +86,7 @@ def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Prog
     while count < options.max_iter and (active.any() if concrete else len(lowest) < 4):
         start = state.point
         length = min(sweep, options.max_iter - count) if concrete else 1
-        for _ in range(length):
-            before, state = state, advance(state)
+        before, state = advance(state, length)
         count += length
         residual, absolute = gauge(before, state)
         run.point = select(active, before.point, run.point) if len(active) > 1 else before.point
