@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..checks import is_concrete
 from ..iterations.plan import Plan
 from ..spaces import Vector, from_leaves, leaves
 
@@ -22,18 +23,31 @@ class Anderson:
     """
 
     def __init__(self, plan: Plan, start: Vector, end: Vector) -> None:
+        # A small problem pays for every call, so each sample is a row (batch, 1, …) and the views are made once.
         self.plan = plan
         self.end, self.move = _flat(end), _flat(plan.balanced(end - start))
-        self.length = torch.linalg.vector_norm(self.move, dim=1)
-        self.budget = BUDGET * torch.linalg.vector_norm(self.end - _flat(start), dim=1)
-        batch, size = self.end.shape
-        self.ends, self.moves = self.end.new_zeros(2, batch, MEMORY, size)
+        self.length = _length(self.move)
+        self.budget = BUDGET * _length(self.end - _flat(start))
+        batch, _, size = self.end.shape
+        self.ends, moves = self.end.new_zeros(2, batch, MEMORY, size)
+        self.moves = moves.mT
         self.gram = self.end.new_zeros(batch, MEMORY, MEMORY)
-        self.valid = self.end.new_zeros(batch, MEMORY)
-        self.failures, self.age = self.end.new_zeros(2, batch)
-        self.on_trial = self.age > 0
+        self.valid = torch.zeros_like(self.gram[:, :1], dtype=torch.bool)
+        tables = self.ends, moves, self.gram, self.gram.mT, self.valid.mT
+        self.slots = list(zip(*[table.split(1, 1) for table in tables], strict=True))
+        self.identity = torch.eye(MEMORY, dtype=self.end.dtype, device=self.end.device)
+        self.inflation = 1 + 100 * torch.finfo(self.end.dtype).eps * self.identity
+        self.one = torch.ones_like(self.length)
+        self.failures, self.resume_at = self.end.new_zeros(2, batch, 1, 1)
+        self.trial = self.failures > 0
+        self.may_branch = self.end.is_cpu and is_concrete(self.end)
         self.count = 0
         self.same_sweep = True
+
+    @property
+    def on_trial(self) -> Tensor:
+        """Whether each sample's current sweep starts from an extrapolation, of shape ``(batch,)``."""
+        return self.trial.view(-1)
 
     def change_sweep(self) -> None:
         """Say that the next sweep has another length, so that the pairs so far describe another map."""
@@ -42,53 +56,65 @@ class Anderson:
     def next_start(self, start: Vector, end: Vector, extrapolate: bool) -> Vector:
         """Where to go on from, after a sweep from ``start`` to ``end``."""
         flat_end, move = _flat(end), _flat(self.plan.balanced(end - start))
-        length = torch.linalg.vector_norm(move, dim=1)
-        failed = self.on_trial & ~(length < 0.999 * self.length)
-        self.failures = torch.where(self.on_trial, (self.failures + 1) * failed, self.failures)
-        self.age = (self.age + 1) * ~failed
-        flat_end, move = torch.where(failed[:, None], self.end, flat_end), torch.where(failed[:, None], self.move, move)
-        self.length = torch.where(failed, self.length, length)
-
-        slot = self.count % MEMORY
+        length = _length(move)
+        end_slot, move_slot, row, column, valid_slot = self.slots[self.count % MEMORY]
         self.count += 1
-        torch.sub(flat_end, self.end, out=self.ends[:, slot])
-        torch.sub(move, self.move, out=self.moves[:, slot])
-        self.end, self.move = flat_end, move
-        self.gram[:, slot] = self.gram[:, :, slot] = _dots(self.moves, self.moves[:, slot])
-        self.valid[:, slot] = 1
-        self.valid *= ~failed[:, None] & self.same_sweep
-        self.on_trial = (self.age >= self.failures.clamp_min(1)) & (extrapolate and self.same_sweep)
-        self.same_sweep = True
+        valid_slot.fill_(True)
+        passed = self.trial & (length < 0.999 * self.length)
+        self.failures.masked_fill_(passed, 0)
+        if not (self.may_branch and torch.equal(passed, self.trial)):
+            failed = self.trial ^ passed
+            flat_end, move = torch.where(failed, self.end, flat_end), torch.where(failed, self.move, move)
+            length = torch.where(failed, self.length, length)
+            self.failures += failed
+            self.resume_at = torch.where(failed, self.failures + self.count, self.resume_at)
+            self.valid.masked_fill_(failed, False)
 
-        jump = torch.bmm(self._coefficients()[:, None], self.ends)[:, 0]
-        share = self.budget / (self.count**DECAY * torch.linalg.vector_norm(jump, dim=1))
-        return _shaped(torch.addcmul(flat_end, jump, share.nan_to_num().clamp_max(1)[:, None], value=-1), end)
+        torch.sub(flat_end, self.end, out=end_slot)
+        torch.sub(move, self.move, out=move_slot)
+        self.end, self.move, self.length = flat_end, move, length
+        dots = torch.bmm(move_slot, self.moves)
+        row.copy_(dots)
+        column.copy_(dots)
+        if not self.same_sweep:
+            self.valid.fill_(False)
+        extrapolate, self.same_sweep = extrapolate and self.same_sweep, True
+        if not extrapolate:
+            self.trial = torch.zeros_like(self.trial)
+            return _shaped(flat_end, end)
+
+        self.trial = self.resume_at <= self.count
+        jump = torch.bmm(self._coefficients(), self.ends)
+        share = torch.fmin(self.budget / (self.count**DECAY * _length(jump)), self.one)
+        return _shaped(torch.addcmul(flat_end, jump, share, value=-1), end)
 
     def _coefficients(self) -> Tensor:
         """The ridge regression of the last move on the differences of moves."""
-        used = self.valid * self.on_trial[:, None]
-        gram = self.gram * used[:, :, None] * used[:, None]
-        eps, diagonal = torch.finfo(gram.dtype).eps, gram.diagonal(dim1=1, dim2=2)
-        diagonal += 100 * eps * diagonal + (1 - used) + 1e-8 * self.length[:, None] ** 2
-        coefficients = torch.linalg.solve_ex(gram, _dots(self.moves, self.move) * used).result
-        return coefficients.nan_to_num(0, 0, 0)
+        used = self.valid & self.trial
+        gram = torch.addcmul(self.gram * self.inflation, self.identity, self.length * self.length, value=1e-8)
+        gram = torch.where(used & used.mT, gram, self.identity)
+        dots = torch.bmm(self.move, self.moves) * used
+        return torch.linalg.solve_ex(gram, dots, left=False).result.nan_to_num_(0, 0, 0)
 
 
-def _dots(rows: Tensor, v: Tensor) -> Tensor:
-    return torch.bmm(v[:, None], rows.mT)[:, 0]
+def _length(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=2, keepdim=True)
 
 
 def _flat(v: Vector) -> Tensor:
-    parts = [(torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).reshape(len(t), -1) for t in leaves(v)]
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    parts = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in leaves(v)]
+    parts = [t.reshape(t.shape[0], 1, -1) for t in parts]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 2)
 
 
 def _shaped(flat: Tensor, like: Vector) -> Vector:
     """The inverse of `_flat`, in the memory layout of ``like``, so that a compiled step need not recompile."""
+    if isinstance(like, Tensor) and like.ndim == 2 and like.is_contiguous() and not like.is_complex():
+        return flat.view_as(like)
     tensors = leaves(like)
     sizes = [t[0].numel() * (2 if t.is_complex() else 1) for t in tensors]
     shaped = [torch.empty_like(t) for t in tensors]
-    for t, part in zip(shaped, flat.split(sizes, 1), strict=True):
+    for t, part in zip(shaped, flat.split(sizes, 2), strict=True):
         real = torch.view_as_real(t) if t.is_complex() else t
         real.copy_(part.reshape(real.shape))
     return from_leaves(shaped, like)
