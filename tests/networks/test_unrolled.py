@@ -1,3 +1,7 @@
+import platform
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -39,6 +43,27 @@ def test_checkpointing_saves_less_and_gives_the_same_gradients():
         results.append((sum(sizes), torch.autograd.grad(x.square().sum(), list(net.parameters()))))
     assert results[1][0] < results[0][0] / 2
     assert_close(results[1][1], results[0][1])
+
+
+DEEP_AND_CHECKPOINTED = """
+import os, pathlib, torch, torchsplit as ts
+
+def resident():
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+y, net = torch.rand(4, 1, 64, 64), ts.Unrolled(ts.ForwardBackward(), 80, checkpoint=True)
+C = ts.learned.Ridge(1, filters=32) + ts.LeastSquares(ts.Identity(), y)
+net(y, C=C, depth=2)
+before = resident()
+x = net(y, C=C)
+print((resident() - before) / (32 * y.nbytes))
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the heap in question is glibc's")
+def test_a_checkpointed_process_does_not_grow_by_the_filter_responses_of_each_layer():
+    run = subprocess.run([sys.executable, "-c", DEEP_AND_CHECKPOINTED], capture_output=True, text=True, check=True)
+    assert float(run.stdout) < 40
 
 
 def test_weights_move_between_an_unrolled_net_and_an_equilibrium():

@@ -15,9 +15,12 @@ from ..iterations.wrapper import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, leaves
 from .compiled import stepper
+from .heap import release_free_memory
 from .loop import require_same_space
 from .options import require_count
 from .solver import require_iteration
+
+LAYERS_PER_RELEASE = 4
 
 
 class Unrolled(nn.Module):
@@ -99,7 +102,10 @@ class Unrolled(nn.Module):
                     state = plan.start(plans[n - 1].read(state))
                 advance = stepper(plan, state) if self.fused else plan.advance
             before = state
-            state = _recomputed(advance, state) if self.checkpoint and torch.is_grad_enabled() else advance(state)
+            if self.checkpoint and torch.is_grad_enabled():
+                state = _recomputed(advance, state, release=(n + 1) % LAYERS_PER_RELEASE == 0)
+            else:
+                state = advance(state)
             if n == 0:
                 require_same_space(before.point, state.point)
             yield plan, state
@@ -109,8 +115,10 @@ def _kind(layer: Iteration) -> list[type]:
     return [type(part) for part in layers_of(layer)]
 
 
-def _recomputed(advance: Any, state: State) -> State:
+def _recomputed(advance: Any, state: State, release: bool) -> State:
     def run(state: State) -> State:
+        if release:
+            release_free_memory(state.point)
         with full_precision(leaves(state.point)[0].device):
             return advance(state)
 
