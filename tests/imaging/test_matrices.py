@@ -40,12 +40,19 @@ def test_text_kernels(tmp_path, text, encoding):
         ("1 nan", "not a number"),
         ("1 -1", "positive sum"),
         ("1e999", "infinity"),
+        ("0,1,2\n0.1,0.2,0.1\n0.1,0.4,0.1", "line 1 looks like column numbers"),
+        ("# blur\n1 2 3 4 5\n1 4 6 4 1", "line 2 looks like column numbers"),
     ],
 )
 def test_bad_kernels(tmp_path, text, cause):
     (tmp_path / "k.csv").write_text(text)
     with pytest.raises(ValueError, match=f"k.csv: .*{cause}"):
         read_kernel(tmp_path / "k.csv")
+
+
+def test_a_small_kernel_of_integers_may_count_up(tmp_path):
+    (tmp_path / "k.txt").write_text("0 1 2\n1 2 1\n2 1 0")
+    np.testing.assert_allclose(read_kernel(tmp_path / "k.txt")[0], [0, 0.1, 0.2])
 
 
 def test_kernels_as_images_and_arrays(tmp_path):

@@ -31,7 +31,17 @@ def read(path: Path) -> np.ndarray:
     for (number, _), row in zip(lines, rows, strict=True):
         if len(row) != len(rows[0]):
             raise ValueError(f"line {number} has {len(row)} numbers, but line {lines[0][0]} has {len(rows[0])}")
-    return np.array(rows)
+    matrix = np.array(rows)
+    if _numbers_its_columns(matrix):
+        raise ValueError(f"line {lines[0][0]} looks like column numbers; remove it, or save the matrix as .npy")
+    return matrix
+
+
+def _numbers_its_columns(matrix: np.ndarray) -> bool:
+    """Whether the first row counts up from 0 or 1, as pandas writes a header. A small kernel of integers may too."""
+    first, rest = matrix[0], matrix[1:]
+    counts = len(first) >= 3 and first[0] in (0, 1) and (np.diff(first) == 1).all()
+    return bool(counts and rest.size and (len(first) >= 5 or np.abs(rest).max() <= 1))
 
 
 def _decode(data: bytes) -> str:
