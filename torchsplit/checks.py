@@ -1,5 +1,8 @@
 """Checks on values, made once a call and never inside a step."""
 
+import inspect
+import numbers
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -25,6 +28,19 @@ def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | 
         raise ValueError(message if detail is None else f"{message} {detail()}")
 
 
+def require_count(name: str, value: object) -> None:
+    """Refuse anything but a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def require_size(name: str, value: object, low: int, high: int, *, multiple: int = 1) -> None:
+    """Refuse a size that is not an integer in ``[low, high]`` and a multiple of ``multiple``."""
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high or value % multiple:
+        kind = "an integer" if multiple == 1 else f"a multiple of {multiple}"
+        raise ValueError(f"{name} must be {kind} from {low} to {high}, not {value!r}.")
+
+
 def require_finite(v: Vector, name: str) -> None:
     """Refuse a vector that holds NaN or infinity."""
     for t in leaves(v):
@@ -35,6 +51,14 @@ def require_same_device(t: Tensor, name: str, x: Tensor) -> None:
     """Refuse an operator's tensor that is not on the device of its input."""
     if t.device != x.device:
         raise ValueError(f"{name} is on device {t.device}, but the input is on {x.device}. Move one with .to(device).")
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside torchsplit and PyTorch, however many modules lie between."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchsplit", "torch"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def show(value: float | Tensor) -> str:

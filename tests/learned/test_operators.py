@@ -135,7 +135,7 @@ def test_the_monotone_network_is_not_a_gradient():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Spline(0), "at least 1"),
+        (lambda: Spline(0), "channels must be a positive integer"),
         (lambda: Spline(1, pieces=3), "even"),
         (lambda: Spline(1, span=0), "positive"),
         (lambda: Spline(2)(torch.zeros(1, 3)), r"\(batch, 2, ...\)"),

@@ -133,3 +133,13 @@ def test_the_gradient_belongs_to_the_weights_of_a_functional_call():
         return torch.func.functional_call(net, {name: weight}, (d.zeros(),), {"C": d.fit()})
 
     assert torch.autograd.gradcheck(run, (torch.tensor(0.9, dtype=torch.float64, requires_grad=True),), fast_mode=True)
+
+
+def test_a_warning_names_the_users_line_through_any_depth_of_modules():
+    y = torch.linspace(-1, 1, 8)[None]
+    net = torch.nn.Sequential(
+        ts.Equilibrium(ts.ForwardBackward(C=ts.LeastSquares(ts.Identity(), y), step=0.01), max_iter=2)
+    )
+    with pytest.warns(ts.ConvergenceWarning) as caught:
+        net(torch.zeros_like(y))
+    assert [warning.filename for warning in caught] == [__file__]

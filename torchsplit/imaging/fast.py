@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from ..checks import require_size
 from ..iterations.forward_backward import ForwardBackward
 from ..iterations.inertial import Inertial
-from ..learned.filter_bank import require_size
 from ..networks.equilibrium import Equilibrium
 from ..networks.unrolled import Unrolled
 from .guided import GuidedRestorer

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..learned.filter_bank import require_size
+from ..checks import require_size
 from ..linear.correlation import channels_last
 
 

@@ -1,13 +1,12 @@
 """The contract of an image restorer."""
 
-import warnings
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from ..checks import is_concrete, require, require_finite, require_same_device, show
+from ..checks import is_concrete, require, require_finite, require_same_device, show, warn_caller
 from ..iterations.wrapper import layers_of
 from ..linear.base import Identity, LinearOperator
 from ..networks.solver import Solution, solve
@@ -140,9 +139,7 @@ class Restorer(nn.Module):
         low, high = self.sigma_range
         if ((sigma > 1.001 * high) | ((sigma > 0) & (sigma < 0.999 * low))).any():
             hint = " It looks like a level on the 0–255 scale: divide it by 255." if sigma.max() >= 1 else ""
-            warnings.warn(
-                f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}", stacklevel=2
-            )
+            warn_caller(f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}")
 
 
 def _per_image(value: Scalar, name: str, images: Tensor) -> Tensor:

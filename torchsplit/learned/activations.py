@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..checks import require_size
 from ..component import follow
 from ..operators.iterated import Explicit
-from .filter_bank import require_size
 
 
 class PooledClip(Explicit):

@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import require_same_device
+from ..checks import require_count, require_same_device
 
 
 def check_counts(owner: str, **counts: Any) -> None:
-    """Refuse a size that is not a whole number of at least 1."""
+    """Refuse a size that is not a positive integer."""
     for name, count in counts.items():
-        if not isinstance(count, int) or isinstance(count, bool) or count < 1:
-            raise ValueError(f"{owner} needs a whole number of at least 1 as {name}, not {count!r}.")
+        require_count(f"{owner}'s {name}", count)
 
 
 def check_scale(owner: str, name: str, value: float) -> float:

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ..checks import require_size
 from ..component import follow
 from ..linear.base import LinearOperator
 from ..linear.convolution import Convolution
@@ -96,10 +97,3 @@ class _Normalised(Convolution):
         if self.kernels is not None and self.kernels[0].requires_grad <= torch.is_grad_enabled():
             return self
         return super().prepare(x)
-
-
-def require_size(name: str, value: object, low: int, high: int, *, multiple: int = 1) -> None:
-    """Refuse a size that is not an integer in ``[low, high]`` and a multiple of ``multiple``."""
-    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high or value % multiple:
-        kind = "an integer" if multiple == 1 else f"a multiple of {multiple}"
-        raise ValueError(f"{name} must be {kind} from {low} to {high}, not {value!r}.")

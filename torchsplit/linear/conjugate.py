@@ -1,14 +1,13 @@
 """Conjugate gradients, each sample on its own."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete
+from ..checks import is_concrete, warn_caller
 from ..pullback import needs_gradient, with_pullback
 from ..spaces import Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
 
@@ -94,11 +93,10 @@ def _is_readable(t: Tensor) -> bool:
 def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
     z, residual = descend(apply, b, max_iter, tol, in_step=True)
     if residual.is_cpu and _is_readable(residual) and (residual > 1.001 * tol).any():
-        warnings.warn(
+        warn_caller(
             f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of "
             f"{float(residual.max()):.2g}, above {tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",
             RuntimeWarning,
-            stacklevel=3,
         )
     return z
 

@@ -1,13 +1,12 @@
 """The fused path: one iteration compiled, with an eager fallback."""
 
 import types
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from ..checks import is_concrete
+from ..checks import is_concrete, warn_caller
 from ..iterations.plan import Plan, State
 from ..spaces import leaves
 from .pace import parts_of
@@ -76,4 +75,4 @@ def _notify(error: Any) -> None:
     if type(error) not in _notices:
         _notices.add(type(error))
         cause = (str(error).strip() or repr(error)).splitlines()[0]
-        warnings.warn(f"compile=True is not available, so the same steps run eagerly: {cause}", stacklevel=2)
+        warn_caller(f"compile=True is not available, so the same steps run eagerly: {cause}")

@@ -4,6 +4,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
+from ..checks import require_count
+
 GradientMode: TypeAlias = Literal["exact", "truncated", "jacobian_free"]
 
 
@@ -36,9 +38,3 @@ class Options:
         tol = self.tol if self.backward_tol is None else self.backward_tol
         max_iter = self.backward_max_iter or (10 if self.gradient == "truncated" else self.max_iter)
         return Options(tol, max_iter, self.accelerate, self.check_every)
-
-
-def require_count(name: str, value: object) -> None:
-    """Refuse anything but a positive integer."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive integer, not {value!r}.")

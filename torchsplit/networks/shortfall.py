@@ -1,10 +1,8 @@
 """Warnings for a solve that did not meet its tolerance."""
 
-import warnings
-
 import torch
 
-from ..checks import is_concrete
+from ..checks import is_concrete, warn_caller
 from .loop import Run
 from .options import Options
 
@@ -39,4 +37,4 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
             f"{subject} did not converge in {prefix}max_iter={options.max_iter} iterations: the residual is "
             f"{worst:.0e}, against {prefix}tol={options.tol:g}. {remedy}"
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_caller(message, ConvergenceWarning)

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint as recompute
 
+from ..checks import require_count
 from ..iterations.base import Iteration, as_start
 from ..iterations.plan import Plan, State
 from ..iterations.roles import Prepared
@@ -17,7 +18,6 @@ from ..spaces import Vector, as_lists, leaves
 from .compiled import stepper
 from .heap import release_free_memory
 from .loop import require_same_space
-from .options import require_count
 from .solver import require_iteration
 
 LAYERS_PER_RELEASE = 4
