@@ -108,7 +108,7 @@ def test_a_time_budget_counts_the_time_before_a_resume():
     assert budget_spent(trainer(timer, max_steps=10)) == pytest.approx(0.25)
 
 
-@pytest.mark.parametrize("fault", ["loss", "gradient", "validation output"])
+@pytest.mark.parametrize("fault", ["loss", "gradient", "optimiser's step", "validation output"])
 def test_a_non_finite_value_stops_training_with_the_last_good_weights_intact(data, tmp_path, fault):
     module = RestorationModule(Smoother())
     kept = {}
@@ -119,6 +119,8 @@ def test_a_non_finite_value_stops_training_with_the_last_good_weights_intact(dat
         kept.update({path: path.read_bytes() for path in tmp_path.iterdir()})
         if fault == "gradient":
             module.restorer.first.bias.register_hook(lambda gradient: gradient * math.inf)
+        elif fault == "optimiser's step":
+            module.learning_rate = math.inf
         else:
             victim = module.restorer if fault == "loss" else module.average
             victim.register_forward_hook(lambda _, __, output: output * math.nan)
@@ -127,7 +129,7 @@ def test_a_non_finite_value_stops_training_with_the_last_good_weights_intact(dat
         trainer(Checkpoints(tmp_path), LambdaCallback(on_train_batch_start=poison), max_steps=12).fit(module, data)
     assert len(kept) == 3
     assert kept == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    assert flat(module.parameters()).isfinite().all()
+    assert flat((module.average if fault == "optimiser's step" else module).parameters()).isfinite().all()
 
 
 def test_best_stays_when_the_score_falls_and_last_moves_on(data, tmp_path):

@@ -17,6 +17,28 @@ def test_a_matrix_moves_along_the_polar_factor_of_its_gradient():
         assert ((move.diag() > 0.65) & (move.diag() < 1.25)).all()
 
 
+@pytest.mark.parametrize("flush", [False, True])
+def test_the_move_ignores_the_size_of_the_gradient_down_to_underflow(flush):
+    gradient = torch.randn(32, 32, 3, 3)
+
+    def move(size):
+        weight = torch.nn.Parameter(torch.zeros_like(gradient))
+        weight.grad = size * gradient
+        Muon([("guide.weight", weight)], lr=1.0).step()
+        return weight.detach()
+
+    expected = move(1.0)
+    torch.set_flush_denormal(flush)
+    try:
+        for exponent in range(30, -31, -1):
+            torch.testing.assert_close(move(10.0**exponent), expected, atol=1e-3, rtol=0)
+        for exponent in range(-31, -47, -1):
+            assert move(10.0**exponent).norm() <= 1.2 * expected.norm()
+    finally:
+        torch.set_flush_denormal(False)
+    assert not move(0.0).any()
+
+
 def test_other_parameters_follow_adamw_across_a_restart():
     ours = torch.nn.Linear(3, 2)
     theirs = copy.deepcopy(ours)

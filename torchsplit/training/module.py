@@ -45,8 +45,8 @@ class RestorationModule(LightningModule):
 
     The learning rate warms up, then falls along a cosine over the trainer's ``max_steps``,
     ``max_epochs`` or ``max_time``, whichever ends first. Validation, checkpoints and, once training ends, the restorer
-    itself get a moving average of the weights. A non-finite loss or gradient raises `FloatingPointError` before it
-    reaches a weight.
+    itself get a moving average of the weights. A non-finite loss, gradient or step raises `FloatingPointError`
+    before it reaches that average.
 
     Args:
         restorer: Any module called as ``restorer(y, sigma=sigma)``, with ``operator=H`` too if the task has one.
@@ -209,6 +209,7 @@ class RestorationModule(LightningModule):
         decay = min(self.average_decay, self.global_step / (self.global_step + 10))
         super().optimizer_step(*args, **kwargs)
         with torch.no_grad():
+            self._require_finite(nn.utils.get_total_norm(self.restorer.parameters(), foreach=True), "optimiser's step")
             for mean, latest in zip(self.average.parameters(), self.restorer.parameters(), strict=True):
                 mean.lerp_(latest, 1 - decay)
             for kept, buffer in zip(self.average.buffers(), self.restorer.buffers(), strict=True):

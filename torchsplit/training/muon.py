@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..spaces import ratio
+
 
 class Muon(torch.optim.Optimizer):
     """Muon (Jordan and others, 2024) for chosen matrices and convolution weights, and AdamW for everything else.
@@ -71,7 +73,10 @@ def _orthogonalised(update: Tensor) -> Tensor:
     matrix = update.flatten(1)
     tall = matrix.shape[0] > matrix.shape[1]
     matrix = matrix.T if tall else matrix
-    matrix = matrix / (torch.linalg.matrix_norm(matrix) + 1e-20)
+    # The momentum of a layer with no gradient decays until its squares underflow. A norm taken then is too small, and
+    # the steps below diverge.
+    matrix = ratio(matrix, matrix.abs().amax())
+    matrix = ratio(matrix, torch.linalg.matrix_norm(matrix))
     # Five Newton–Schulz steps X ← p(XXᵀ)X, carried out on the small Gram matrix.
     gram, product = matrix @ matrix.T, None
     for step in range(5):
