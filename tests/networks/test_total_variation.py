@@ -13,7 +13,7 @@ from torchsplit.spaces import blockwise
 
 @pytest.fixture(autouse=True)
 def with_a_compiler():
-    if total_variation._build("float") is None:
+    if total_variation._build("float", 1) is None:
         pytest.skip("needs a C++ compiler with OpenMP")
 
 
@@ -60,6 +60,7 @@ class Doubled(ts.Gradient):
 OTHERS = {
     "a weight for each pixel": lambda y: (denoiser(y, torch.rand_like(y)), y),
     "complex images": lambda y: (denoiser(y + 0j), y + 0j),
+    "many channels": lambda y: (denoiser(y.repeat(1, 5, 1, 1)), y.repeat(1, 5, 1, 1)),
     "signals": lambda y: (denoiser(y[0]), y[0]),
     "a wrapper": lambda y: (ts.Haugazeau(denoiser(y)), y),
     "a mask": lambda y: (ts.ChambollePock(ts.LeastSquares(ts.Mask(y > 0.5), y), ts.GroupL2(), ts.Gradient()), y),
@@ -79,4 +80,4 @@ def test_it_leaves_other_problems_alone(name):
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_a_missing_or_failing_compiler_gives_no_kernel(monkeypatch, compiler):
     monkeypatch.setenv("CXX", compiler)
-    assert total_variation._build.__wrapped__("float") is None
+    assert total_variation._build.__wrapped__("float", 1) is None

@@ -86,15 +86,13 @@ def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
 def _times(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
     # A small problem's time goes in Python, so the usual case is one test and one call.
     usual = isinstance(x, Tensor) and x.dtype == M.dtype and x.ndim == 2 == M.ndim and x.device == M.device
-    if not usual or x.shape[1] != M.shape[0 if adjoint else 1]:
-        M = _fit(M, x, adjoint)
-        x = x.to(M.dtype)
-        if M.ndim == 3:
-            rows = x.reshape(x.shape[0], -1, x.shape[-1]) @ (M.conj() if adjoint else M.mT)
-            return rows.reshape(*x.shape[:-1], -1)
-    if adjoint:
-        return torch.matmul(x, M.conj() if M.is_complex() else M)
-    return torch.nn.functional.linear(x, M)
+    if usual and x.shape[1] == M.shape[0 if adjoint else 1]:
+        return torch.mm(x, M.conj() if M.is_complex() else M) if adjoint else torch.nn.functional.linear(x, M)
+    M = _fit(M, x, adjoint)
+    x, factor = x.to(M.dtype), M.conj() if adjoint else M.mT
+    if M.ndim == 2:
+        return x @ factor
+    return (x.reshape(x.shape[0], -1, x.shape[-1]) @ factor).reshape(*x.shape[:-1], -1)
 
 
 def _small_gram(M: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from ..spaces import Blocks, as_scalar
 
 C_TYPES = {torch.float32: "float", torch.float64: "double"}
 FLAGS = ("-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC")
+MOST_CHANNELS = 4
+"""The kernel unrolls its loops over channels, which pays only for a few."""
 
 
 def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] | None:
@@ -34,9 +36,9 @@ def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] 
         return None
     if A.slope is None or B.dim != 1 or B.weight.ndim > 1:
         return None
-    if not (image.is_cpu and image.dtype in C_TYPES and is_untraced(image)):
+    if not (image.is_cpu and image.dtype in C_TYPES and image.shape[1] <= MOST_CHANNELS and is_untraced(image)):
         return None
-    iterate = _build(C_TYPES[image.dtype])
+    iterate = _build(C_TYPES[image.dtype], image.shape[1])
     if iterate is None:
         return None
     tau, sigma, relaxation = plan.steps
@@ -47,23 +49,25 @@ def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] 
 
     def advance(state: State, count: int) -> State:
         x, y = (t.clone(memory_format=torch.contiguous_format) for t in state.point)
-        iterate(*[t.data_ptr() for t in (x, y, ahead, pull, coefficients)], *x.shape, count, torch.get_num_threads())
+        pointers = [t.data_ptr() for t in (x, y, ahead, pull, coefficients)]
+        iterate(*pointers, len(x), *x.shape[2:], count, torch.get_num_threads())
         return State(Blocks([x, y]))
 
     return advance
 
 
 @cache
-def _build(real: str) -> Callable[..., None] | None:
+def _build(real: str, channels: int) -> Callable[..., None] | None:
     """The kernel for this processor, or ``None`` where it cannot be built, so that the traced step takes over."""
     source = Path(__file__).with_suffix(".cpp")
     try:
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             library = str(Path(folder, "kernel.so"))
-            command = [os.environ.get("CXX", "c++"), *FLAGS, f"-DREAL={real}", str(source), "-o", library]
+            macros = f"-DREAL={real}", f"-DCHANNELS={channels}"
+            command = [os.environ.get("CXX", "c++"), *FLAGS, *macros, str(source), "-o", library]
             subprocess.run(command, check=True, capture_output=True)
             iterate = ctypes.CDLL(library).iterate
     except (OSError, subprocess.CalledProcessError):
         return None
-    iterate.argtypes, iterate.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 6, None
+    iterate.argtypes, iterate.restype = [ctypes.c_void_p] * 5 + [ctypes.c_int64] * 5, None
     return iterate
