@@ -18,7 +18,6 @@ from .objective import Objective
 from .restorer import Restorer, Stage
 
 EARLIER_STAGES = 2
-FIRST_LEVEL = 18 / 255
 
 
 class GuidedRestorer(Restorer):
@@ -90,7 +89,7 @@ class GuidedRestorer(Restorer):
         with full_precision(task.back.device):
             x = task.smooth_estimate()
             if guide is None:
-                first = task.level.clamp_min(FIRST_LEVEL)
+                first = task.first_level
                 with torch.no_grad():
                     for stage in range(EARLIER_STAGES):
                         level = first * (task.level / first) ** (stage / EARLIER_STAGES)

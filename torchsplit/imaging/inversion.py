@@ -14,6 +14,7 @@ from ..spaces import add_scaled, inner, norm, ratio, scale
 from .objective import improve
 from .restorer import Measurement
 
+FIRST_LEVEL = 18 / 255
 LEAST_NOISE = 0.001
 MOST_WEIGHT = 1000.0
 """Noiseless data get a large weight rather than an infinite one."""
@@ -26,6 +27,7 @@ class Inversion:
         sigma: The noise level in those units.
         seen: The mean eigenvalue of ``H*H``: 1 for the identity, ½ for a mask that keeps half, little for a wide blur.
         level: The level of the denoiser whose prior suits the problem. For the identity it is ``sigma``.
+        first_level: The higher level at which a guided model's stages begin.
     """
 
     def __init__(self, data: Measurement) -> None:
@@ -41,10 +43,15 @@ class Inversion:
                 direction = self.H.normal(scale(ratio(1.0, norm(direction)), direction))
             self.unit = torch.where(norm(direction) > 0, ratio(1.0, norm(direction)), 1)
             self.back = scale(self.unit, data.back)
-            self.seen = ratio(inner(probe, self._normal(probe)), inner(probe, probe)).clamp(0, 1)
+            echo = self._normal(probe)
+            self.seen = ratio(inner(probe, echo), inner(probe, probe)).clamp(0, 1)
+            # 0 where each component is seen whole or not at all, as by a mask. Near 1 where most are only faint, as
+            # through a blur: undoing that amplifies the noise, which calls for the prior of a higher level.
+            faint = (1 - ratio(inner(echo, echo), inner(probe, echo))).clamp(0, 1)
         self.sigma = (data.sigma * self.unit.sqrt()).clamp_min(LEAST_NOISE)
-        unseen = 0.024 * (100 * self.sigma) ** 0.35
+        unseen = 0.024 * (100 * self.sigma) ** 0.35 * (1 + 0.45 * faint * (100 * self.sigma) ** 0.6)
         self.level = torch.lerp(unseen.square(), self.sigma.square(), self.seen).sqrt()
+        self.first_level = (self.level * (1 + 3.5 * faint)).clamp_min(FIRST_LEVEL)
 
     def weight(self, level: Tensor, boost: float) -> Tensor:
         """The weight of the data against the prior of a denoiser for ``level``.
