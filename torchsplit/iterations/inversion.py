@@ -14,7 +14,7 @@ from ..operators.affine import multiply
 from ..operators.barriers import Entropy, LogBarrier, Poisson
 from ..operators.base import MonotoneOperator, Zero, lipschitz_of
 from ..operators.coefficients import spread
-from ..operators.iterated import Iterated, Plan
+from ..operators.iterated import InnerPlan, Iterated
 from ..operators.least_squares import TRACED_ITERATIONS
 from ..operators.losses import Hinge, Huber, Logistic, SquaredL2
 from ..operators.norms import L1
@@ -154,7 +154,7 @@ class _Contraction(Iterated):
         super().__init__()
         self.K, self.A = K, A
 
-    def plan(self, gamma: Any) -> Plan:
+    def plan(self, gamma: Any) -> InnerPlan:
         constants: list[Any] = [self.K.strong_monotonicity, lipschitz_of(self.K)]
         mu, beta = (as_scalar(constant, gamma).detach() for constant in constants)
         if self.K.is_subdifferential:
@@ -163,7 +163,7 @@ class _Contraction(Iterated):
             s, rate = mu / beta**2, root(1 - (mu / beta) ** 2)
         step = s * gamma
         # Where one step gives the exact value, it takes a second to give the derivative in K.
-        return Plan(rate.clamp_min(1e-4), 1.0, (s, step, self.A.factor(step)))
+        return InnerPlan(rate.clamp_min(1e-4), 1.0, (s, step, self.A.factor(step)))
 
     def begin(self, x: Vector, *values: Any) -> Vector:
         return x[1]

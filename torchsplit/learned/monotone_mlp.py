@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..linear.bounds import round_up, widened
-from ..operators.iterated import Explicit, Plan, check_tolerance
+from ..operators.iterated import Explicit, InnerPlan, check_tolerance
 from ..precision import full_precision
 from ..spaces import Scalar, add_scaled, as_scalar, real_dtype
 from .arguments import check_counts, checked_input
@@ -98,14 +98,14 @@ class MonotoneMLP(Explicit):
             return torch.complex(op.resolvent(x.real, gamma), op.resolvent(x.imag, gamma))
         return Explicit.resolvent(op, x, gamma)
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         # With the matrix inverted, the rest is cocoercive, so the count grows with γ and not with its square.
         parts = self._parts or self._work_out(self.weight)
         step = as_scalar(gamma, parts.M).reshape(-1)
         c = (step * parts.curvature / 2).detach()
         identity = torch.eye(self.features, dtype=parts.M.dtype, device=parts.M.device)
         inverse = torch.linalg.inv_ex((1 + c[:, None, None]) * identity + step[:, None, None] * parts.M).inverse
-        return Plan(c / (1 + c + step * self._mu), 1.0, (step, c, inverse, parts))
+        return InnerPlan(c / (1 + c + step * self._mu), 1.0, (step, c, inverse, parts))
 
     def advance(self, state: Tensor, x: Tensor, *values: Any) -> Tensor:
         step, c, inverse, parts = values

@@ -13,7 +13,7 @@ from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
 from .contraction import MOST_STEPS, Decay, contract, count_steps, frozen, read_decay
 
 
-class Plan(NamedTuple):
+class InnerPlan(NamedTuple):
     """An inner iteration at one step γ. After n updates its relative error is at most ``lead · rateⁿ``."""
 
     rate: Scalar
@@ -22,7 +22,7 @@ class Plan(NamedTuple):
 
 
 class _Ready(NamedTuple):
-    plan: Plan
+    plan: InnerPlan
     decay: Decay
     fewest: int
     counts: dict[torch.dtype, Any]
@@ -43,7 +43,7 @@ class Iterated(MonotoneOperator):
     _gamma: Tensor | None = None
     _ready: Any = None
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         """The rate of the iteration at ``gamma``, and the values that `advance` and `finish` are given."""
         raise NotImplementedError(f"{type(self).__name__} does not define plan().")
 
@@ -77,7 +77,7 @@ class Iterated(MonotoneOperator):
         fewest = 2 if isinstance(gamma, Tensor) and gamma.requires_grad else 1
         return self._counted(plan, read_decay(plan.rate, plan.lead), fewest)
 
-    def _counted(self, plan: Plan, decay: Decay, fewest: int) -> _Ready:
+    def _counted(self, plan: InnerPlan, decay: Decay, fewest: int) -> _Ready:
         tolerance = check_tolerance(self.tolerance)
         counts = {dtype: count_steps(decay, tolerance, dtype) for dtype in (torch.float32, torch.float64)}
         return _Ready(plan, decay, fewest, counts)
@@ -114,9 +114,9 @@ class OneStep(Iterated):
         """The nonexpansive map ``2J − Id``."""
         raise NotImplementedError(f"{type(self).__name__} does not define reflect().")
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         r: Any = gamma / self.natural_step
-        return Plan(abs(r - 1) / (r + 1), (r + 1 + abs(r - 1)) / 2, ((r - 1) / (r + 1), r / (r + 1)))
+        return InnerPlan(abs(r - 1) / (r + 1), (r + 1 + abs(r - 1)) / 2, ((r - 1) / (r + 1), r / (r + 1)))
 
     def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:
         return self.reflect(add_scaled(x, values[0], state - x))
@@ -136,7 +136,7 @@ class Explicit(Iterated):
     def has_resolvent(self) -> bool:
         return lipschitz_of(self) is not None
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         alpha, beta = cocoercivity_of(self), lipschitz_of(self)
         if beta is None:
             raise NotImplementedError(f"{type(self).__name__} has no resolvent, since it has no Lipschitz constant.")
@@ -146,7 +146,7 @@ class Explicit(Iterated):
             other: Any = frozen(1 / (1 + gamma * reciprocal(2 * alpha)))
             better = 1 - other < rate
             weight, rate = weight + better * (other - weight), rate + better * (1 - other - rate)
-        return Plan(rate, 1.0, (gamma, weight))
+        return InnerPlan(rate, 1.0, (gamma, weight))
 
     def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:
         gamma, weight = values

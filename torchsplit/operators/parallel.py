@@ -8,7 +8,7 @@ from ..linear.base import LinearOperator
 from ..spaces import Scalar, Vector, add_scaled, reciprocal, scale, zeros_like
 from .base import MonotoneOperator, cocoercivity_of
 from .contraction import frozen
-from .iterated import Iterated, Plan, check_tolerance, factored
+from .iterated import InnerPlan, Iterated, check_tolerance, factored
 from .roles import linear, resolvable
 
 
@@ -37,7 +37,7 @@ class ParallelSum(Iterated):
         self.A, self.B = (A, B) if _is_strong(B) else (B, A)
         self.tolerance = check_tolerance(tolerance)
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         # The resolvent is x − γv, where 0 ∈ (A⁻¹v + γv − x) + B⁻¹v: a γ-strongly monotone and a μ-cocoercive term.
         # At the step s, the product of their reflectors is minus an averaged map, which this relaxation contracts.
         mu: Any = self.B.strong_monotonicity
@@ -52,7 +52,7 @@ class ParallelSum(Iterated):
             factored(self.A.inverse(), shrunk),
             factored(self.B.inverse(), s),
         )
-        return Plan(1 / (1 + t), 1.0, values)
+        return InnerPlan(1 / (1 + t), 1.0, values)
 
     def begin(self, x: Vector, *values: Any) -> Vector:
         return zeros_like(x)
@@ -107,11 +107,11 @@ class ParallelComposition(Iterated):
         self.A, self.L = A, linear(L, "ParallelComposition")
         self.tolerance = check_tolerance(tolerance)
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         # The resolvent is Lz, where 0 ∈ Az + L*(Lz − x)/γ. Any larger bound serves too, which covers L = 0.
         mu: Any = self.A.strong_monotonicity
         s = frozen(2 * gamma / (self.L.norm_bound() ** 2 + 1e-6 * gamma * mu))
-        return Plan(1 / (1 + s * mu), 1.0, (s, s / gamma, factored(self.A, s)))
+        return InnerPlan(1 / (1 + s * mu), 1.0, (s, s / gamma, factored(self.A, s)))
 
     def begin(self, x: Vector, *values: Any) -> Vector:
         return zeros_like(self.L.adjoint(x))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linear.base import LinearOperator
 from ..spaces import Blocks, Scalar, Vector, add_scaled, zeros_like
 from .contraction import frozen
-from .iterated import Explicit, Iterated, Plan, check_tolerance
+from .iterated import Explicit, InnerPlan, Iterated, check_tolerance
 from .roles import linear
 
 
@@ -51,12 +51,12 @@ class Skew(Iterated):
         solve = self.L.normal_solver(gamma**2, self._like)
         return (super().factor(gamma) if solve is None else self).replace(_solver=(gamma, solve))
 
-    def plan(self, gamma: Scalar) -> Plan:
+    def plan(self, gamma: Scalar) -> InnerPlan:
         # Successive under-relaxation. On each pair of singular vectors it is a 2×2 matrix with eigenvalues of modulus
         # rate² and Frobenius norm under 4.3·rate, and Schur's form then bounds its n-th power by lead·rateⁿ.
         kappa = frozen(gamma * self.L.norm_bound())
         rate = kappa / (1 + (1 + kappa**2) ** 0.5)
-        return Plan(rate, 1 + 4.3 * (1 + kappa), (gamma, 1 - rate**2))
+        return InnerPlan(rate, 1 + 4.3 * (1 + kappa), (gamma, 1 - rate**2))
 
     def begin(self, x: Vector, *values: Any) -> Vector:
         return Blocks(_pair(x, "Skew"))

@@ -13,7 +13,7 @@ from ..plan import Plan, Steps
 from ..roles import Prepared
 from .block import Block
 from .matrix import BlockMatrix
-from .plans import ScheduledPlan, SynchronousPlan
+from .plans import SelectivePlan, SynchronousPlan
 from .problem import DUAL, PRIMAL, Problem, check_blocks
 from .schedules import Schedule, as_schedule, require_whole
 from .steps import BlockSteps, Choice, StepSpec
@@ -100,7 +100,7 @@ class BlockIteration(Iteration):
         return ops
 
     def plan(self, ops: Any, steps: Steps, limits: Steps, defaults: Steps) -> Plan:
-        kind = SynchronousPlan if type(self.schedule) is Schedule else ScheduledPlan
+        kind = SynchronousPlan if type(self.schedule) is Schedule else SelectivePlan
         return kind(self, ops, steps, limits, defaults)
 
     def start(self, x0: Vector, ops: Any, steps: Steps) -> Vector:

@@ -65,7 +65,7 @@ class SynchronousPlan(Plan):
             yield AsynchronousPlan(self, coordinator)
 
 
-class ScheduledPlan(SynchronousPlan):
+class SelectivePlan(SynchronousPlan):
     """The blocks that the schedule names. A late reply is worked out at once, and held back until it is due."""
 
     memoryless = False
@@ -95,7 +95,7 @@ class ScheduledPlan(SynchronousPlan):
         return due, [entry for entry in pending if entry[0] > iteration]
 
 
-class AsynchronousPlan(ScheduledPlan):
+class AsynchronousPlan(SelectivePlan):
     """The blocks that the schedule names are sent to workers, and the cut takes what has come back."""
 
     def __init__(self, plan: SynchronousPlan, coordinator: Coordinator) -> None:
