@@ -50,7 +50,8 @@ class FirmRestorer(Restorer):
             B=PooledClip(filters, groups, window, 2),
         )
         self.exponent = nn.Parameter(torch.zeros(groups))
-        self.network = equilibrium()
+        # The error is about the residual times the gain, which is high here.
+        self.network = equilibrium(2e-6, 5000)
         self.channels = channels
         self.architecture = {
             "channels": channels,
@@ -80,7 +81,6 @@ class FirmRestorer(Restorer):
                 task = Inversion(data)
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
-        # At a residual of 1e-4 the score still differs by 0.07 dB.
         network = rough(self.network, 2e-5) if self.training else self.network
         with full_precision(y.device):
             x = coast(C, x, tol=network.tol / 2, max_iter=400)

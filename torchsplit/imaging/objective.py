@@ -63,9 +63,9 @@ class Objective(MonotoneOperator):
         return self.fit.strong_monotonicity
 
 
-def equilibrium() -> Equilibrium:
+def equilibrium(tol: float = 1e-5, max_iter: int = 2000) -> Equilibrium:
     """The network that solves ``Cx = 0``."""
-    return Equilibrium(ForwardBackward(relaxation=1.0), tol=1e-5, max_iter=2000, backward_tol=1e-4)
+    return Equilibrium(ForwardBackward(relaxation=1.0), tol=tol, max_iter=max_iter, backward_tol=1e-4)
 
 
 def rough(network: Equilibrium, tol: float) -> Equilibrium:
