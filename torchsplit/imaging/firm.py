@@ -81,6 +81,7 @@ class FirmRestorer(Restorer):
                 task = Inversion(data)
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
+        # With this prior's high gain, training solves ten times as tightly as the adaptive model's does.
         network = rough(self.network, 2e-5) if self.training else self.network
         with full_precision(y.device):
             x = coast(C, x, tol=network.tol / 2, max_iter=400)
