@@ -10,9 +10,9 @@ import torch
 from matplotlib.figure import Figure
 
 import torchsplit as ts
-from torchsplit.imaging.degradations import Blurred, Degradation, Reduced
-from torchsplit.imaging.pipeline import restore_tiled
-from torchsplit.imaging.quality import degrade, psnr, random_mask
+from torchsplit.imaging.photos.degradations import Blurred, Degradation, Reduced
+from torchsplit.imaging.photos.pipeline import restore_tiled
+from torchsplit.imaging.photos.quality import degrade, psnr, random_mask
 
 SIDE = 192
 

@@ -19,10 +19,10 @@ import torch
 
 import torchsplit as ts
 from torchsplit.atomic import atomic_path
-from torchsplit.imaging.degradations import Blurred, Degradation, Reduced
-from torchsplit.imaging.matrices import find_kernels, read_kernel
-from torchsplit.imaging.pipeline import restore_tiled
-from torchsplit.imaging.quality import random_mask, score
+from torchsplit.imaging.io.matrices import find_kernels, read_kernel
+from torchsplit.imaging.photos.degradations import Blurred, Degradation, Reduced
+from torchsplit.imaging.photos.pipeline import restore_tiled
+from torchsplit.imaging.photos.quality import random_mask, score
 
 GRAY = ("fast-gray", "adaptive-gray", "firm-gray")
 COLOUR = ("fast-color", "adaptive-color")

@@ -3,7 +3,7 @@
 import torch
 
 import torchsplit as ts
-from torchsplit.networks.compiled import stepper, sweeper
+from torchsplit.networks.engine.compiled import stepper, sweeper
 
 from .timing import Bench, duration, table
 from .training import Task

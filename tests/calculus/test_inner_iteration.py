@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchsplit as ts
-from torchsplit.operators.iterated import with_tolerance
+from torchsplit.operators.inner.iterated import with_tolerance
 
 TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
 

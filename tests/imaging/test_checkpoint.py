@@ -9,7 +9,7 @@ import torch
 
 import torchsplit as ts
 from torchsplit.imaging import available_models, checkpoint_info
-from torchsplit.imaging.architectures import ARCHITECTURES
+from torchsplit.imaging.restorers.architectures import ARCHITECTURES
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures/format-1"

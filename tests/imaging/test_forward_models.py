@@ -9,7 +9,7 @@ from skimage.transform import iradon, radon
 
 import torchsplit as ts
 from torchsplit import imaging
-from torchsplit.imaging import ct
+from torchsplit.imaging.forward_models import ct
 
 TASKS = [
     imaging.Denoising(),

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torchsplit as ts
-from torchsplit.imaging.inversion import Inversion
-from torchsplit.imaging.restorer import Measurement
+from torchsplit.imaging.restorers.base import Measurement
+from torchsplit.imaging.restorers.inversion import Inversion
 
 SHAPE = (1, 1, 96, 96)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from torchsplit.imaging.matrices import read_kernel, read_mask
+from torchsplit.imaging.io.matrices import read_kernel, read_mask
 
 KERNEL = np.array([[0.5, 1, 0], [2, 0.25, 0.25]]) / 4
 TEXTS = [

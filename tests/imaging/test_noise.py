@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchsplit.imaging import estimate_noise, read_image, sample_paths, to_gray
-from torchsplit.imaging.noise import remove_clipping_bias
+from torchsplit.imaging.photos.noise import remove_clipping_bias
 
 
 @pytest.fixture(scope="module")

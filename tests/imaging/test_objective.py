@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchsplit as ts
-from torchsplit.imaging.objective import Objective, coast
+from torchsplit.imaging.restorers.objective import Objective, coast
 from torchsplit.spaces import norm
 
 

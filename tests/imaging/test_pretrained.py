@@ -3,9 +3,9 @@ import torch
 
 import torchsplit as ts
 from torchsplit.bundled import bundled
-from torchsplit.imaging.degradations import Blurred, Degradation, Reduced
-from torchsplit.imaging.pipeline import restore_tiled
-from torchsplit.imaging.quality import random_mask, score
+from torchsplit.imaging.photos.degradations import Blurred, Degradation, Reduced
+from torchsplit.imaging.photos.pipeline import restore_tiled
+from torchsplit.imaging.photos.quality import random_mask, score
 from torchsplit.training.config import read_config
 
 NAMES = ["fast-gray", "fast-color", "firm-gray", "adaptive-gray", "adaptive-color"]

@@ -4,8 +4,8 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio
 
 from torchsplit.imaging import psnr
-from torchsplit.imaging.degradations import Blurred, Degradation
-from torchsplit.imaging.quality import degrade, score
+from torchsplit.imaging.photos.degradations import Blurred, Degradation
+from torchsplit.imaging.photos.quality import degrade, score
 
 
 def test_psnr_is_scikit_images():

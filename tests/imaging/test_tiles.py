@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 import torchsplit as ts
 from torchsplit.imaging import gaussian_kernel, read_image, sample_paths
-from torchsplit.imaging.degradations import Blurred, Degradation, Masked, Reduced
-from torchsplit.imaging.pipeline import restore_tiled
-from torchsplit.imaging.quality import degrade, psnr, random_mask
-from torchsplit.imaging.tiles import Tiling, in_tiles
+from torchsplit.imaging.photos.degradations import Blurred, Degradation, Masked, Reduced
+from torchsplit.imaging.photos.pipeline import restore_tiled
+from torchsplit.imaging.photos.quality import degrade, psnr, random_mask
+from torchsplit.imaging.photos.tiles import Tiling, in_tiles
 
 
 @given(st.integers(1, 200), st.integers(1, 200), st.integers(32, 90), st.integers(16, 120), st.integers(1, 3))

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from tests.iterations.problems import box, data, minimiser
-from torchsplit.iterations.inversion import WEIGHTED, invert
-from torchsplit.iterations.quadratics import Gram
+from torchsplit.iterations.subproblems.kernel_inverse import WEIGHTED, invert
+from torchsplit.iterations.subproblems.quadratics import Gram
 from torchsplit.operators import Sum
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")

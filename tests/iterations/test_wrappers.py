@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchsplit as ts
 from tests.iterations.problems import data
 from tests.iterations.table import every_method
-from torchsplit.iterations.haugazeau import project
+from torchsplit.iterations.wrappers.haugazeau import project
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 double = torch.float64

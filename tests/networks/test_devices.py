@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import torchsplit as ts
 from tests.iterations.problems import data
 from tests.iterations.table import every_method
-from torchsplit.networks import compiled
+from torchsplit.networks.engine import compiled
 from torchsplit.spaces import leaves
 
 

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from tests.iterations.blocks.systems import assert_solves, projective, start
-from torchsplit.networks import snapshot as module
-from torchsplit.networks.loop import Progress
+from torchsplit.networks.engine import snapshot as module
+from torchsplit.networks.engine.loop import Progress
 
 
 def progress(iterations, *state):

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchsplit as ts
-from torchsplit.iterations.plan import State
-from torchsplit.networks import total_variation
-from torchsplit.networks.total_variation import denoising_kernel
+from torchsplit.iterations.core.plan import State
+from torchsplit.networks.engine import total_variation
+from torchsplit.networks.engine.total_variation import denoising_kernel
 from torchsplit.spaces import blockwise
 
 

@@ -9,13 +9,13 @@ from torch import Tensor
 from tqdm import trange
 
 from ..atomic import atomic_path
-from ..imaging.checkpoint import load
-from ..imaging.fast import FastRestorer
-from ..imaging.files import read_image
-from ..imaging.picture import to_gray
-from ..imaging.quality import psnr
-from ..imaging.samples import sample_paths
+from ..imaging.io.files import read_image
+from ..imaging.io.picture import to_gray
+from ..imaging.io.samples import sample_paths
+from ..imaging.photos.quality import psnr
+from ..imaging.restorers.fast import FastRestorer
 from ..networks.solver import Solution
+from ..storage.checkpoint import load
 from ..training.muon import Muon
 from .job import choose_device
 from .outputs import numbered

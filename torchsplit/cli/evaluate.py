@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from . import options
+from . import flags as options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

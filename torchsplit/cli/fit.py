@@ -3,7 +3,7 @@
 import argparse
 import logging
 
-from .report import say
+from .messages import say
 
 
 def run(args: argparse.Namespace) -> int:

@@ -8,12 +8,12 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..imaging.checkpoint import available_models, load
-from ..imaging.degradations import Blurred, Degradation, Masked, Reduced
-from ..imaging.matrices import read_kernel, read_mask
-from ..imaging.restorer import Restorer
-from ..imaging.tiles import ALIGNMENT, Tiling, Window
-from .report import say
+from ..imaging.io.matrices import read_kernel, read_mask
+from ..imaging.photos.degradations import Blurred, Degradation, Masked, Reduced
+from ..imaging.photos.tiles import ALIGNMENT, Tiling, Window
+from ..imaging.restorers.base import Restorer
+from ..storage.checkpoint import available_models, load
+from .messages import say
 
 COLORS = {1: "gray", 3: "color"}
 

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from .options import UsageError
-from .report import say
+from .flags import UsageError
+from .messages import say
 
 COMMANDS = {
     "demo": "train a small network for a moment, then restore a bundled photograph",

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print each model's size, trained noise levels and guarantee."""
-    from ..imaging.checkpoint import available_models, load
+    from ..storage.checkpoint import available_models, load
 
     rows = []
     for name, info in available_models().items():

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count
 from pathlib import Path
 
-from ..imaging.formats import EXTENSIONS, NAMES
-from .options import UsageError
+from ..imaging.io.formats import EXTENSIONS, NAMES
+from .flags import UsageError
 
 
 def plan(sources: Sequence[tuple[Path, Path]], out: str, extension: str | None) -> dict[Path, Path]:

@@ -6,15 +6,15 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..imaging.degradations import Blurred, Degradation
-from ..imaging.files import find_images, read_pages, write_image
-from ..imaging.formats import require_writable
-from ..imaging.formats.page import full_scale, require_size
-from ..imaging.picture import Picture
-from ..imaging.pipeline import measure_noise, restore_planes, without_repeats
+from ..imaging.io.files import find_images, read_pages, write_image
+from ..imaging.io.formats import require_writable
+from ..imaging.io.formats.page import full_scale, require_size
+from ..imaging.io.picture import Picture
+from ..imaging.photos.degradations import Blurred, Degradation
+from ..imaging.photos.pipeline import measure_noise, restore_planes, without_repeats
 from . import outputs
 from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
-from .report import say
+from .messages import say
 
 # Compression hides noise from the estimate, and deblurring with too low a level amplifies every error.
 LEAST_DEBLURRING_SIGMA = 1.0

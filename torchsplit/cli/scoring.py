@@ -10,14 +10,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..imaging.degradations import Degradation
-from ..imaging.files import find_images, read_pages
-from ..imaging.matrices import find_kernels
-from ..imaging.picture import to_gray
-from ..imaging.pipeline import restore_tiled, without_repeats
-from ..imaging.quality import random_mask, score
+from ..imaging.io.files import find_images, read_pages
+from ..imaging.io.matrices import find_kernels
+from ..imaging.io.picture import to_gray
+from ..imaging.photos.degradations import Degradation
+from ..imaging.photos.pipeline import restore_tiled, without_repeats
+from ..imaging.photos.quality import random_mask, score
 from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
-from .report import say
+from .messages import say
 
 # Far more than the pairs of image and kernel in any set, so that the pages of a file and the seeds share no noise.
 SEED_STRIDE = 1_000_003

@@ -13,10 +13,10 @@ from ..linear.blur import Blur
 from ..linear.fourier import AsComplex
 from ..linear.mask import Mask
 from ..spaces import Scalar, real_dtype, scale
-from .ct import CT
-from .downsample import Downsample
-from .kernels import gaussian_kernel, shake_kernel
-from .mri import MRI, cartesian_mask, coil_maps
+from .forward_models.ct import CT
+from .forward_models.downsample import Downsample
+from .forward_models.kernels import gaussian_kernel, shake_kernel
+from .forward_models.mri import MRI, cartesian_mask, coil_maps
 
 
 class Task:

@@ -6,27 +6,27 @@ from typing import Any
 import torch
 
 from ..linear.base import Identity, LinearOperator
-from ..operators.affine import Affine
 from ..operators.arithmetic import Sum
 from ..operators.base import MonotoneOperator, cocoercivity_of, lipschitz_of
-from ..operators.composite import Composite
-from ..operators.iterated import Explicit
-from ..operators.product import Product
-from ..operators.roles import linear, monotone
-from .base import Iteration
+from ..operators.calculus.composite import Composite
+from ..operators.calculus.product import Product
+from ..operators.closed_forms.affine import Affine
+from ..operators.inner.iterated import Explicit
+from ..operators.requirements import linear, monotone
 from .blocks.saddle import SaddleSplitting
-from .chambolle_pock import ChambollePock
-from .combettes_pesquet import CombettesPesquet
-from .condat_vu import CondatVu
-from .davis_yin import DavisYin
-from .douglas_rachford import DouglasRachford
-from .euler import Euler
-from .forward_backward import ForwardBackward
-from .half_forward import ForwardBackwardHalfForward
-from .projective import ProjectiveSplitting
-from .proximal_point import ProximalPoint
-from .roles import Linear, Monotone, Partner, is_list
-from .tseng import Tseng
+from .core.base import Iteration
+from .core.roles import Linear, Monotone, Partner, is_list
+from .methods.chambolle_pock import ChambollePock
+from .methods.combettes_pesquet import CombettesPesquet
+from .methods.condat_vu import CondatVu
+from .methods.davis_yin import DavisYin
+from .methods.douglas_rachford import DouglasRachford
+from .methods.euler import Euler
+from .methods.forward_backward import ForwardBackward
+from .methods.half_forward import ForwardBackwardHalfForward
+from .methods.projective import ProjectiveSplitting
+from .methods.proximal_point import ProximalPoint
+from .methods.tseng import Tseng
 
 
 def choose(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..checks import require_size
 from ..component import follow
-from ..operators.iterated import Explicit
+from ..operators.inner.iterated import Explicit
 
 
 class PooledClip(Explicit):

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..linear.bounds import margin, widened
-from ..operators.iterated import OneStep, check_tolerance
+from ..operators.inner.iterated import OneStep, check_tolerance
 from ..precision import full_precision
 from ..spaces import Scalar, real_dtype
 from .arguments import bounded

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..linear.bounds import round_up, widened
-from ..operators.iterated import Explicit, InnerPlan, check_tolerance
+from ..operators.inner.iterated import Explicit, InnerPlan, check_tolerance
 from ..precision import full_precision
 from ..spaces import Scalar, add_scaled, as_scalar, real_dtype
 from .arguments import check_counts, checked_input

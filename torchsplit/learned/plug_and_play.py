@@ -6,7 +6,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..operators.base import MonotoneOperator
-from ..operators.roles import resolvable
+from ..operators.requirements import resolvable
 from ..spaces import Scalar, Vector, as_scalar, as_vector, leaves
 
 

@@ -5,7 +5,7 @@ from typing import Self
 from torch import Tensor, nn
 
 from ..operators.base import MonotoneOperator
-from ..operators.composite import Composite
+from ..operators.calculus.composite import Composite
 from .activations import LocalWeights, PooledClip
 from .filter_bank import FilterBank
 

@@ -1,9 +1,9 @@
-from .certificate import certify as certify
+from .certificates.certificate import certify as certify
+from .certificates.report import Certificate as Certificate
+from .engine.loop import Progress as Progress
+from .engine.shortfall import ConvergenceWarning as ConvergenceWarning
+from .engine.snapshot import Snapshot as Snapshot
 from .equilibrium import Equilibrium as Equilibrium
-from .loop import Progress as Progress
-from .report import Certificate as Certificate
-from .shortfall import ConvergenceWarning as ConvergenceWarning
-from .snapshot import Snapshot as Snapshot
 from .solver import Solution as Solution
 from .solver import solve as solve
 from .unrolled import Unrolled as Unrolled

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import nn
 
-from ..iterations.base import Iteration
-from ..iterations.metric import DiagonalMetric
-from ..iterations.ranges import Ranged
+from ..iterations.core.base import Iteration
+from ..iterations.core.ranges import Ranged
+from ..iterations.subproblems.metric import DiagonalMetric
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
-from .options import GradientMode, Options
+from .engine.options import GradientMode, Options
 from .solver import Solution, conclude, require_iteration, settle
 
 

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ..checks import require_finite
-from ..iterations.base import Iteration, as_start
-from ..iterations.plan import Plan, State
+from ..iterations.core.base import Iteration, as_start
+from ..iterations.core.plan import Plan, State
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves
-from .implicit import attach_gradient
-from .loop import Progress, Run, iterate
-from .options import GradientMode, Options
-from .shortfall import warn_unless_converged
+from .engine.implicit import attach_gradient
+from .engine.loop import Progress, Run, iterate
+from .engine.options import GradientMode, Options
+from .engine.shortfall import warn_unless_converged
 
 
 @dataclass(frozen=True)

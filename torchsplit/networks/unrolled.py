@@ -9,15 +9,15 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from ..checks import require_count
-from ..iterations.base import Iteration, as_start
-from ..iterations.plan import Plan, State
-from ..iterations.roles import Prepared
-from ..iterations.wrapper import layers_of
+from ..iterations.core.base import Iteration, as_start
+from ..iterations.core.plan import Plan, State
+from ..iterations.core.roles import Prepared
+from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, leaves
-from .compiled import stepper
-from .heap import release_free_memory
-from .loop import require_same_space
+from .engine.compiled import stepper
+from .engine.heap import release_free_memory
+from .engine.loop import require_same_space
 from .solver import require_iteration
 
 LAYERS_PER_RELEASE = 4

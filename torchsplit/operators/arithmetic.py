@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ..spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, scale, zeros_like
 from .base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
+from .closed_forms.sets import Box
 from .coefficients import checked_weight, fit_weight, magnitude, nonzero
-from .sets import Box
 
 
 class Scaled(Transformed):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..linear.base import LinearOperator
 from ..spaces import Scalar, Vector, as_vector, blockwise, inner, leaves, norm, ratio, scale
 from .base import MonotoneOperator, cocoercivity_of, lipschitz_of
-from .iterated import Explicit
+from .inner.iterated import Explicit
 
 
 class Measurement(NamedTuple):

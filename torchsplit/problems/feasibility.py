@@ -5,17 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..iterations.combettes_pesquet import CombettesPesquet
-from ..iterations.dykstra import Dykstra
-from ..iterations.forward_backward import ForwardBackward
-from ..iterations.roles import Linear, Monotone
+from ..iterations.core.roles import Linear, Monotone
+from ..iterations.methods.combettes_pesquet import CombettesPesquet
+from ..iterations.methods.dykstra import Dykstra
+from ..iterations.methods.forward_backward import ForwardBackward
 from ..linear.stack import Stack
 from ..operators.arithmetic import Scaled, Sum
 from ..operators.base import MonotoneOperator
-from ..operators.composite import Composite
-from ..operators.least_squares import LeastSquares
-from ..operators.losses import SquaredL2
-from ..operators.yosida import Yosida
+from ..operators.calculus.composite import Composite
+from ..operators.calculus.yosida import Yosida
+from ..operators.closed_forms.least_squares import LeastSquares
+from ..operators.closed_forms.losses import SquaredL2
 from ..spaces import Scalar
 from .terms import listed, maps, one_each
 

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from ..iterations.base import Iteration
 from ..iterations.choice import is_well_cocoercive
-from ..iterations.forward_backward import ForwardBackward
-from ..iterations.roles import Monotone
-from ..iterations.tseng import Tseng
+from ..iterations.core.base import Iteration
+from ..iterations.core.roles import Monotone
+from ..iterations.methods.forward_backward import ForwardBackward
+from ..iterations.methods.tseng import Tseng
 from ..operators.base import MonotoneOperator
-from ..operators.roles import monotone
-from ..operators.sets import Box
+from ..operators.closed_forms.sets import Box
+from ..operators.requirements import monotone
 
 
 def variational_inequality(F: MonotoneOperator, constraint: Monotone, **steps: Any) -> Iteration:

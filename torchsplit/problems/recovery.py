@@ -5,15 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..iterations.forward_backward import ForwardBackward
-from ..iterations.roles import Linear, Monotone
+from ..iterations.core.roles import Linear, Monotone
+from ..iterations.methods.forward_backward import ForwardBackward
 from ..linear.base import LinearOperator
 from ..operators.arithmetic import Scaled, Sum
 from ..operators.base import MonotoneOperator
-from ..operators.composite import Composite
+from ..operators.calculus.composite import Composite
+from ..operators.closed_forms.least_squares import LeastSquares
+from ..operators.closed_forms.losses import Constant
 from ..operators.custom import CustomForward
-from ..operators.least_squares import LeastSquares
-from ..operators.losses import Constant
 from ..spaces import Scalar, Vector
 from .terms import listed, maps, one_each
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ..iterations.lagrangian_tseng import LagrangianTseng
-from ..iterations.roles import Linear, Monotone
-from ..iterations.tseng import Tseng
+from ..iterations.core.roles import Linear, Monotone
+from ..iterations.methods.lagrangian_tseng import LagrangianTseng
+from ..iterations.methods.tseng import Tseng
 from ..linear.base import LinearOperator
 from ..linear.matrix import Matrix
 from ..operators.base import MonotoneOperator, Zero
-from ..operators.sets import Simplex
-from ..operators.skew import Skew
+from ..operators.calculus.skew import Skew
+from ..operators.closed_forms.sets import Simplex
 
 
 def two_player_game(

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..iterations.roles import is_list
+from ..iterations.core.roles import is_list
 from ..linear.base import Identity
-from ..operators.roles import linear
+from ..operators.requirements import linear
 
 
 def listed(values: Any, name: str) -> list[Any]:

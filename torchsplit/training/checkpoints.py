@@ -11,8 +11,8 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..atomic import atomic_path
-from ..imaging.checkpoint import is_loadable, save, write_weights
-from ..imaging.restorer import Restorer
+from ..imaging.restorers.base import Restorer
+from ..storage.checkpoint import is_loadable, save, write_weights
 from .module import SCORE, RestorationModule
 
 BEST, LAST, STATE = "best.safetensors", "last.safetensors", "last.ckpt"

@@ -7,8 +7,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from ..imaging.files import find_images
-from ..imaging.samples import sample_paths
+from ..imaging.io.files import find_images
+from ..imaging.io.samples import sample_paths
 from .patches import BatchNumbers, PatchBatches, Pictures, Source, read_images
 
 

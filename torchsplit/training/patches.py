@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler
 from torchvision.transforms.v2 import functional as transforms
 
-from ..imaging.files import read_image, to_gray
+from ..imaging.io.files import read_image, to_gray
 from .seeds import mix
 
 Source = Tensor | Path

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torch import nn
 
-from ..imaging.checkpoint import load
+from ..storage.checkpoint import load
 
 
 def warm_start(restorer: nn.Module | None, source: str | Path | None) -> nn.Module:

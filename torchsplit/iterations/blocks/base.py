@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ...spaces import Blocks, Scalar, Vector, as_scalar
-from ..base import Iteration
-from ..plan import Plan, Steps
-from ..roles import Prepared
+from ..core.base import Iteration
+from ..core.plan import Plan, Steps
+from ..core.roles import Prepared
 from .block import Block
-from .matrix import BlockMatrix
+from .block_matrix import BlockMatrix
 from .plans import SelectivePlan, SynchronousPlan
 from .problem import DUAL, PRIMAL, Problem, check_blocks
 from .schedules import Schedule, as_schedule, require_whole

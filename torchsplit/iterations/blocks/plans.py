@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ...spaces import Scalar, Vector
-from ..plan import Plan, State, Steps
+from ..core.plan import Plan, State, Steps
 from .coordinator import Coordinator
 from .schedules import RecordedSchedule, Round, Schedule
 from .system import Cut, System

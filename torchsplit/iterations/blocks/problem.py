@@ -10,14 +10,14 @@ from torch import Tensor
 from ...checks import require
 from ...linear.base import Identity, LinearOperator
 from ...operators.base import MonotoneOperator, Zero, cocoercivity_of, lipschitz_of
-from ...operators.product import Product
+from ...operators.calculus.product import Product
 from ...spaces import Scalar, Vector, as_scalar, leaves, real_dtype, root
-from ..projective import NormEstimate
-from ..ranges import finite_or
-from ..roles import Operators, is_list
+from ..core.ranges import finite_or
+from ..core.roles import Operators, is_list
+from ..methods.projective import NormEstimate
+from .block_matrix import BlockMatrix
 from .errors import naming
 from .layout import Space
-from .matrix import BlockMatrix
 from .steps import Choice, own_step
 from .system import System
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...operators.base import MonotoneOperator, cocoercivity_of, lipschitz_of
 from ...spaces import Scalar, Vector, as_scalar, reciprocal
-from ..ranges import lesser
+from ..core.ranges import lesser
 from .base import BlockIteration
 from .block import Block, PrimalBlock, Term
 from .problem import Problem

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ...operators.base import Zero, cocoercivity_of
 from ...spaces import Scalar, Vector, as_scalar
-from ..base import unlimited_step
-from ..ranges import Ranged, inside, lesser
+from ..core.base import unlimited_step
+from ..core.ranges import Ranged, inside, lesser
 
 StepSpec: TypeAlias = Scalar | Sequence[Scalar | None] | None
 """One value for every block, or a list with one for each. ``None`` is learnable."""

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ...spaces import Vector, ratio, root
 from .block import Block
+from .block_matrix import BlockMatrix
 from .coupling import Coupling, is_light
 from .errors import naming
 from .layout import Space, columns
-from .matrix import BlockMatrix
 
 
 class Cut(NamedTuple):

@@ -1,0 +1,113 @@
+"""Cartesian MRI, with generators of sampling patterns and coil maps."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...linear.algebra import Composition
+from ...linear.base import LinearOperator
+from ...linear.bounds import round_up, widened
+from ...linear.fourier import Fourier
+from ...linear.inputs import as_coefficients, fitted, require_signal
+from ...linear.mask import Mask
+from ...spaces import Scalar, root
+
+
+class MRI(Composition):
+    """Cartesian MRI: weight the image by each coil's map, take the centred unitary FFT, and mask it.
+
+    ``(B, C, H, W) → (B, C · coils, H, W)``, both complex. For a real image, as the pretrained models take, use
+    ``MRI(mask, coils) @ AsComplex()``.
+
+    Args:
+        mask: the sampled frequencies, with zero frequency at ``(H // 2, W // 2)``. It broadcasts as in `Mask`:
+            ``(W,)`` picks whole columns, and ``(B, 1, H, W)`` gives each sample its own.
+        coils: sensitivity maps of shape ``(coils, H, W)`` or ``(B, coils, H, W)``. Left out, one uniform coil.
+    """
+
+    def __init__(self, mask: Tensor, coils: Tensor | None = None) -> None:
+        fourier = Fourier(2, centered=True)
+        super().__init__(Mask(mask), fourier if coils is None else fourier @ _Coils(coils))
+
+
+class _Coils(LinearOperator):
+    """``x ↦ (S₁x, …, Sₙx)``. ``L*L`` multiplies each pixel by ``Σ|Sₖ|²``, which gives the norm."""
+
+    maps: Tensor
+    _bound: Tensor | None = None
+
+    def __init__(self, maps: Tensor) -> None:
+        super().__init__()
+        maps = as_coefficients(maps, "The tensor of coil maps")
+        if maps.ndim not in (3, 4):
+            raise ValueError(f"Coil maps have shape (coils, H, W) or (batch, coils, H, W), not {tuple(maps.shape)}.")
+        self.hold("maps", maps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self._fit(x).unsqueeze(-4) * x.unsqueeze(2)).flatten(1, 2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        maps = self._fit(y).unsqueeze(-4)
+        if y.shape[1] % maps.shape[-3]:
+            raise ValueError(f"There are {maps.shape[-3]} coil maps, but the data have shape {tuple(y.shape)}.")
+        return (maps.conj() * y.unflatten(1, (-1, maps.shape[-3]))).sum(2)
+
+    def norm_bound(self) -> Scalar:
+        return _largest_gain(self.maps) if self._bound is None else self._bound
+
+    def prepare(self, x: Tensor) -> Self:
+        maps = self._fit(x)
+        return self.replace(maps=maps, _bound=_largest_gain(maps))
+
+    def _fit(self, x: Tensor) -> Tensor:
+        require_signal(x, 2, "MRI")
+        maps = fitted(self.maps, x, "The tensor of coil maps")
+        if maps.shape[-2:] != x.shape[2:] or (maps.ndim == 4 and maps.shape[0] != 1 and maps.shape[0] != x.shape[0]):
+            raise ValueError(f"Coil maps of shape {tuple(maps.shape)} do not fit an input of shape {tuple(x.shape)}.")
+        return maps
+
+
+def _largest_gain(maps: Tensor) -> Tensor:
+    return round_up(root(widened(maps).abs().square().sum(-3).amax((-2, -1))), maps).squeeze(0)
+
+
+def cartesian_mask(
+    width: int, acceleration: float = 4.0, *, center: float = 0.08, generator: torch.Generator | None = None
+) -> Tensor:
+    """A random choice of ``width / acceleration`` columns of k-space, as a boolean tensor of shape ``(width,)``.
+
+    Args:
+        width: the number of columns.
+        acceleration: the undersampling factor.
+        center: the share of all columns that is always sampled, around zero frequency. The others are drawn with a
+            density that falls with the frequency.
+        generator: a CPU generator.
+    """
+    if not (acceleration >= 1 and 0 <= center <= 1 / acceleration):
+        raise ValueError(f"Need acceleration ≥ 1 and 0 ≤ center ≤ 1/acceleration, not {acceleration} and {center}.")
+    frequency = (torch.arange(width) - width // 2).abs() / width
+    # The smallest of these keys are a weighted sample without replacement.
+    keys = torch.empty(width).exponential_(generator=generator) * (1 + (frequency / 0.15) ** 2)
+    always = max(1, round(center * width))
+    keys[width // 2 - always // 2 :][:always] = -1
+    mask = torch.zeros(width, dtype=torch.bool)
+    mask[keys.argsort()[: max(always, round(width / acceleration))]] = True
+    return mask
+
+
+def coil_maps(size: tuple[int, int], coils: int = 8, *, generator: torch.Generator | None = None) -> Tensor:
+    """Smooth complex maps of coils in a ring around the image, of shape ``(coils, H, W)``, with ``Σ|Sₖ|² = 1``.
+
+    The ring's rotation and each coil's phase are random.
+    """
+    if coils < 1:
+        raise ValueError(f"coils must be at least 1, not {coils}.")
+    rows, columns = torch.meshgrid(torch.linspace(-1, 1, size[0]), torch.linspace(-1, 1, size[1]), indexing="ij")
+    turns = (torch.arange(coils) + torch.rand((), generator=generator)) / coils
+    centres = 1.7 * torch.exp(2j * math.pi * turns)
+    phases = torch.exp(2j * math.pi * torch.rand(coils, generator=generator))
+    # The field of a straight wire through each centre.
+    maps = phases[:, None, None] / (torch.complex(columns, rows) - centres[:, None, None])
+    return maps / torch.linalg.vector_norm(maps, dim=0)

@@ -1,0 +1,1 @@
+"""From a whole image to its restoration: noise, tiles and scores."""

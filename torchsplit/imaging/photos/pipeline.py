@@ -1,0 +1,138 @@
+"""From a whole image of any size, range and number of channels to the calls that a restorer is trained for."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...linear.base import LinearOperator
+from ..restorers.base import Restorer
+from .degradations import Degradation
+from .noise import OPPONENT, estimate_noise, is_clipped, remove_clipping_bias
+from .tiles import Tiling, Window, in_tiles
+
+# Data whose values span less than this is stretched to the contrast that the models are trained on.
+LEAST_SPAN = 0.2
+
+
+@torch.no_grad()
+def restore_tiled(
+    model: Restorer,
+    y: Tensor,
+    sigma: float,
+    degradation: Degradation,
+    *,
+    strength: float = 1.0,
+    tiling: Tiling = Tiling(),  # noqa: B008
+) -> Tensor:
+    """``model(y, sigma, operator)`` on the observed frame, tile by tile on the model's device.
+
+    Args:
+        model: A gray model also serves a colour image, as brightness and two colour differences.
+        y: One image ``(C, H, W)``. Its missing pixels may hold anything.
+        sigma: The noise level.
+        degradation: What happened to the image besides noise.
+        strength: Above 1 smooths more, below 1 less.
+        tiling: How to cut the image.
+    """
+    if model.channels not in (1, len(y)):
+        raise ValueError(f"the model is for {model.channels} channels, but the image has {len(y)}; use a gray model")
+    device = next(model.parameters()).device
+    known = degradation.known(y)
+
+    def restore(window: Window) -> Tensor:
+        operator = degradation.operator(window)
+        operator = None if operator is None else operator.to(device)
+
+        def call(planes: Tensor, level: float) -> Tensor:
+            planes = planes if known is None else planes.where(known[window].to(device), 0)
+            return _call(model, planes, level, operator, strength)
+
+        tile = y[:, window[0], window[1]].to(device)
+        x = call(tile, sigma) if model.channels == len(y) else _by_channel(call, tile, sigma)
+        return degradation.frame(x).to(y.device)
+
+    return in_tiles(restore, y.shape[1:], degradation.margin, degradation.scale, tiling)
+
+
+def _call(model: Restorer, y: Tensor, sigma: float, operator: LinearOperator | None, strength: float) -> Tensor:
+    with warnings.catch_warnings():
+        # The commands say this once a file, on their own scale.
+        warnings.filterwarnings("ignore", "sigma is .* outside the trained range")
+        return model(y[None], sigma, operator, strength=strength)[0]
+
+
+def _by_channel(call: Callable[[Tensor, float], Tensor], y: Tensor, sigma: float) -> Tensor:
+    if len(y) != 3:
+        return torch.cat([call(plane, sigma) for plane in y.split(1)])
+    # Red, green and blue share their edges. These three hardly do, so little is lost by taking them one at a time.
+    basis, gain = y.new_tensor(OPPONENT), 3**-0.5
+    planes = torch.einsum("kc,chw->khw", gain * basis, y - 0.5) + 0.5
+    planes = torch.cat([call(plane, gain * sigma) for plane in planes.split(1)])
+    return torch.einsum("kc,khw->chw", basis / gain, planes - 0.5) + 0.5
+
+
+def without_repeats(planes: Tensor) -> Tensor:
+    """One channel of a gray image that is stored as RGB; any other image as it is."""
+    if len(planes) == 3 and all(torch.allclose(planes[0], other, 0, 0, equal_nan=True) for other in planes[1:]):
+        return planes[:1]
+    return planes
+
+
+def measure_noise(planes: Tensor, degradation: Degradation) -> float:
+    """The noise level in the known pixels of a file's planes."""
+    return estimate_noise(without_repeats(planes)[:3], mask=degradation.known(planes))
+
+
+def restore_planes(
+    models: Callable[[int], Restorer],
+    planes: Tensor,
+    sigma: float,
+    measured: float,
+    degradation: Degradation,
+    *,
+    strength: float = 1.0,
+    tiling: Tiling = Tiling(),  # noqa: B008
+) -> Tensor:
+    """Restore the planes of a `Picture`, whatever range they fill.
+
+    Args:
+        models: Gives the model for a number of channels.
+        planes: ``(C, H, W)``: gray, RGB or CMYK.
+        sigma: The noise level to remove.
+        measured: The noise level that the image shows, which sets the correction for clipping.
+        degradation: What happened to the image besides noise.
+        strength: Above 1 smooths more, below 1 less.
+        tiling: How to cut the image.
+    """
+    results = []
+    for stored in planes.split(3):
+        y = without_repeats(stored)
+        model = models(len(y))
+        known = degradation.known(y)
+        values = y.flatten() if known is None else y[:, known].flatten()
+        gain, centre = _contrast(values, sigma, model.sigma_range)
+        # Every forward model maps a constant to itself, so it commutes with this change of units.
+        y = y if (gain, centre) == (1, 0.5) else (y - centre).mul_(gain).add_(0.5)
+        x = restore_tiled(model, y, gain * sigma, degradation, strength=strength, tiling=tiling)
+        x = x.sub(0.5).div_(gain).add_(centre)
+        if type(degradation) is Degradation and min(sigma, measured) > 1e-3 and is_clipped(values):
+            for rows in x.split(128, dim=1):
+                rows.copy_(remove_clipping_bias(rows, min(sigma, measured)))
+        results.append(x.expand(len(stored), -1, -1))
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def _contrast(values: Tensor, sigma: float, trained: tuple[float, float]) -> tuple[float, float]:
+    """The gain, and the value to move to mid-gray, that bring data and noise into the trained ranges."""
+    thinned = values[:: 1 + len(values) // 100_000]
+    low, high = thinned.quantile(thinned.new_tensor([0.001, 0.999])).tolist()
+    slack = 0.1 + 4 * sigma
+    if high == low or (high - low >= LEAST_SPAN and -slack <= low and high <= 1 + slack):
+        return 1.0, 0.5
+    gain = 0.8 / (high - low)
+    if sigma > 0:
+        # Neither shrinking nor stretching may push the noise out of the trained range.
+        gain = min(max(gain, min(1.0, trained[0] / sigma)), max(1.0, trained[1] / sigma))
+    return gain, (low + high) / 2

@@ -1,0 +1,1 @@
+"""Networks that estimate an image from its measurement."""

@@ -1,0 +1,154 @@
+"""The contract of an image restorer."""
+
+from numbers import Real
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from ...checks import is_concrete, require, require_finite, require_same_device, show, warn_caller
+from ...iterations.wrappers.base import layers_of
+from ...linear.base import Identity, LinearOperator
+from ...networks.solver import Solution, solve
+from ...precision import full_precision
+from ...spaces import Scalar, as_scalar
+
+Stage: TypeAlias = tuple[Any, Tensor, dict[str, Any]]
+"""A network, its start, and the operators of its call."""
+
+
+class Measurement(NamedTuple):
+    """``y = Hx + noise``, with a noise level for each sample, and ``back = H*y``. No operator is the identity."""
+
+    y: Tensor
+    sigma: Tensor
+    operator: LinearOperator | None
+    back: Tensor
+
+
+class Restorer(nn.Module):
+    """Estimates an image ``x`` from ``y = Hx + noise`` by a splitting network with a learned monotone prior.
+
+    A subclass gives `problem`, and sets the attributes.
+
+    Attributes:
+        channels: The number of channels of the images that it restores.
+        sigma_range: The noise levels that it is trained for, on the scale where images lie in [0, 1].
+        guarantee: What holds for every value of the weights, in one sentence.
+        architecture: The constructor's keywords, ready for JSON.
+    """
+
+    channels: int
+    sigma_range: tuple[float, float] = (1 / 255, 50 / 255)
+    guarantee: str
+    architecture: dict[str, Any]
+    prior: Any
+
+    def problem(
+        self,
+        y: Tensor,
+        sigma: Scalar,
+        operator: LinearOperator | None = None,
+        *,
+        strength: Scalar = 1.0,
+        guide: Tensor | None = None,
+    ) -> Stage:
+        """The last stage as ``(network, x0, operators)``: the restored image is ``network(x0, **operators)``."""
+        raise NotImplementedError(f"{type(self).__name__} does not define problem().")
+
+    def forward(
+        self,
+        y: Tensor,
+        sigma: Scalar,
+        operator: LinearOperator | None = None,
+        *,
+        strength: Scalar = 1.0,
+        guide: Tensor | None = None,
+    ) -> Tensor:
+        """Restore a batch of images.
+
+        Args:
+            y: The data; without an operator, images of shape ``(batch, channels, height, width)`` in [0, 1].
+            sigma: The standard deviation of the noise in ``y``: a number, or one for each sample.
+            operator: The forward model ``H``; the identity if omitted.
+            strength: Above 1 smooths more, below 1 less.
+            guide: The image from which a guided model sets its local weights. It makes its own if omitted; with an
+                operator, gradients treat that one as a constant.
+
+        Returns:
+            Images with the shape of ``operator.adjoint(y)``, not clipped.
+        """
+        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        return network(x0, **operators)
+
+    def solve(
+        self,
+        y: Tensor,
+        sigma: Scalar,
+        operator: LinearOperator | None = None,
+        *,
+        strength: Scalar = 1.0,
+        guide: Tensor | None = None,
+        tol: float = 1e-5,
+        max_iter: int = 2000,
+    ) -> Solution:
+        """Run the last stage to its fixed point, and return what `torchsplit.solve` returns."""
+        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        *_, method = layers_of(network.layers[-1])
+        return solve(method, x0, tol=tol, max_iter=max_iter, **operators)
+
+    def inherit(self, other: "Restorer") -> None:
+        """Start from the weights of another restorer, as far as they fit.
+
+        Fast and adaptive models inherit from each other, and colour ones from gray. The heir may have more filters,
+        larger ones, or more blocks.
+        """
+        if type(self.prior) is not type(other.prior):
+            raise ValueError(f"A {type(self).__name__} cannot inherit from a {type(other).__name__}.")
+        own = self.state_dict()
+        fitting = {name: t for name, t in other.state_dict().items() if name in own and own[name].shape == t.shape}
+        self.prior.L.inherit(other.prior.L)
+        self.load_state_dict({name: t for name, t in fitting.items() if not name.startswith("prior.L.")}, strict=False)
+
+    def _checked(self, y: Tensor, sigma: Scalar, operator: LinearOperator | None, strength: Scalar) -> Measurement:
+        """The arguments of a call, with ``strength`` folded into the noise level."""
+        if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):
+            kind = y.dtype if isinstance(y, Tensor) else type(y).__name__
+            raise TypeError(f"y must be a floating-point tensor with images in [0, 1], not {kind}.")
+        if operator is not None and not isinstance(operator, LinearOperator):
+            raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
+        require_same_device(next(self.parameters()), "The model", y)
+        require_finite(y, "y")
+        y = y.to(torch.promote_types(y.dtype, torch.float32))
+        with full_precision(y.device):
+            back = y if operator is None else operator.adjoint(y)
+        if not isinstance(back, Tensor) or back.ndim != 4 or back.shape[1] != self.channels or back.numel() == 0:
+            shape = tuple(back.shape) if isinstance(back, Tensor) else "several blocks"
+            source = "y has" if operator is None else "the operator's adjoint gives"
+            raise ValueError(
+                f"This model restores images of shape (batch, channels = {self.channels}, height, width), "
+                f"but {source} {shape}."
+            )
+        level, factor = _per_image(sigma, "sigma", back), _per_image(strength, "strength", back)
+        if operator is None and is_concrete(level):
+            self._warn_if_untrained(level)
+        plain = operator is None or type(operator) is Identity
+        return Measurement(y, level * factor, None if plain else operator, back)
+
+    def _warn_if_untrained(self, sigma: Tensor) -> None:
+        low, high = self.sigma_range
+        if ((sigma > 1.001 * high) | ((sigma > 0) & (sigma < 0.999 * low))).any():
+            hint = " It looks like a level on the 0–255 scale: divide it by 255." if sigma.max() >= 1 else ""
+            warn_caller(f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}")
+
+
+def _per_image(value: Scalar, name: str, images: Tensor) -> Tensor:
+    if not isinstance(value, Tensor | Real) or (isinstance(value, Tensor) and value.is_complex()):
+        raise TypeError(f"{name} must be a real number or tensor, not {type(value).__name__}.")
+    value = as_scalar(value, images)
+    if value.shape not in ((), (1,), images.shape[:1]):
+        raise ValueError(
+            f"{name} must be a number or have shape (batch,) = ({len(images)},), not {tuple(value.shape)}."
+        )
+    require((value >= 0) & value.isfinite(), f"{name} must be finite and at least 0.", lambda: f"It is {show(value)}.")
+    return value.expand(images.shape[0])

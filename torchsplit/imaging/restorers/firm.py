@@ -1,0 +1,95 @@
+"""The restorer with one fixed convex prior."""
+
+import torch
+from torch import Tensor, nn
+
+from ...learned.activations import PooledClip
+from ...learned.ridge import Ridge
+from ...linear.base import Identity, LinearOperator
+from ...operators.base import MonotoneOperator
+from ...operators.closed_forms.least_squares import LeastSquares
+from ...precision import full_precision
+from ...spaces import Scalar
+from .base import Restorer, Stage
+from .inversion import Inversion
+from .objective import Objective, coast, equilibrium, rough
+
+
+class FirmRestorer(Restorer):
+    """The minimiser of ``½‖Hx − y‖² + R(x)``, for a learned convex ``R`` that depends on the noise level alone.
+
+    In training mode the tolerances are looser.
+
+    Args:
+        channels: 1 for gray, 3 for colour.
+        filters: The number of filters in the prior.
+        kernel_size: Their odd side.
+        max_gain: The cap on the prior's Lipschitz constant.
+        groups: The number of learned groups of filters whose responses are clipped together.
+        window: The odd side of the neighbourhood that a group spans.
+    """
+
+    guarantee = "It converges, and as a denoiser it is firmly nonexpansive in y, end to end."
+
+    def __init__(
+        self,
+        channels: int = 1,
+        *,
+        filters: int = 32,
+        kernel_size: int = 7,
+        max_gain: float = 64.0,
+        groups: int = 16,
+        window: int = 3,
+    ) -> None:
+        super().__init__()
+        self.prior = Ridge(
+            channels,
+            filters=filters,
+            kernel_size=kernel_size,
+            max_gain=max_gain,
+            B=PooledClip(filters, groups, window, 2),
+        )
+        self.exponent = nn.Parameter(torch.zeros(groups))
+        # The error is about the residual times the gain, which is high here.
+        self.network = equilibrium(2e-6, 5000)
+        self.channels = channels
+        self.architecture = {
+            "channels": channels,
+            "filters": filters,
+            "kernel_size": kernel_size,
+            "max_gain": max_gain,
+            "groups": groups,
+            "window": window,
+        }
+
+    def problem(
+        self,
+        y: Tensor,
+        sigma: Scalar,
+        operator: LinearOperator | None = None,
+        *,
+        strength: Scalar = 1.0,
+        guide: Tensor | None = None,
+    ) -> Stage:
+        if guide is not None:
+            raise ValueError("FirmRestorer has one fixed prior and takes no guide. Use an adaptive or a fast model.")
+        data = self._checked(y, sigma, operator, strength)
+        if data.operator is None:
+            x, level, fit = data.y, data.sigma, LeastSquares(Identity(), data.y)
+        else:
+            with full_precision(y.device):
+                task = Inversion(data)
+                x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
+        C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
+        # With this prior's high gain, training solves ten times as tightly as the adaptive model's does.
+        network = rough(self.network, 2e-5) if self.training else self.network
+        with full_precision(y.device):
+            x = coast(C, x, tol=network.tol / 2, max_iter=400)
+        return network, x, {"C": C}
+
+    def _prior(self, sigma: Tensor) -> MonotoneOperator:
+        """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""
+        relative = (10 * sigma).clamp_min(1e-12).log()[:, None]
+        trained = (10 * sigma.clamp(*self.sigma_range)).log()[:, None]
+        shift = relative + (0.3 + self.exponent.to(sigma.dtype)) * trained
+        return self.prior.replace(B=self.prior.B.shifted(shift))

@@ -1,0 +1,94 @@
+"""The rules by which a prior trained to denoise serves any linear operator.
+
+They choose noise levels, weights and starting points, on which no guarantee depends. Their constants were tuned on
+validation photographs under blur, masks, downsampling, MRI and CT together.
+"""
+
+import torch
+from torch import Tensor
+
+from ...linear.gradient import Gradient
+from ...operators.base import MonotoneOperator
+from ...operators.closed_forms.least_squares import LeastSquares
+from ...spaces import add_scaled, inner, norm, ratio, scale
+from .base import Measurement
+from .objective import improve
+
+FIRST_LEVEL = 18 / 255
+LEAST_NOISE = 0.001
+MOST_WEIGHT = 1000.0
+"""Noiseless data get a large weight rather than an infinite one."""
+
+
+class Inversion:
+    """A measurement in the units where ``‖H‖`` is about 1.
+
+    Attributes:
+        sigma: The noise level in those units.
+        seen: The mean eigenvalue of ``H*H``: 1 for the identity, ½ for a mask that keeps half, little for a wide blur.
+        level: The level of the denoiser whose prior suits the problem. For the identity it is ``sigma``.
+        first_level: The higher level at which a guided model's stages begin.
+    """
+
+    def __init__(self, data: Measurement) -> None:
+        assert data.operator is not None
+        self.data = data
+        with torch.no_grad():
+            self.H = data.operator.prepare(data.back)
+            # Estimates, since a certified bound may be loose. Every sample gets the same probe.
+            probe = torch.randn(data.back.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
+            probe = probe.to(data.back).expand_as(data.back)
+            direction = probe + 1
+            for _ in range(6):
+                direction = self.H.normal(scale(ratio(1.0, norm(direction)), direction))
+            self.unit = torch.where(norm(direction) > 0, ratio(1.0, norm(direction)), 1)
+            self.back = scale(self.unit, data.back)
+            echo = self._normal(probe)
+            self.seen = ratio(inner(probe, echo), inner(probe, probe)).clamp(0, 1)
+            # 0 where each component is seen whole or not at all, as by a mask. Near 1 where most are only faint, as
+            # through a blur: undoing that amplifies the noise, which calls for the prior of a higher level.
+            faint = (1 - ratio(inner(echo, echo), inner(probe, echo))).clamp(0, 1)
+        self.sigma = (data.sigma * self.unit.sqrt()).clamp_min(LEAST_NOISE)
+        unseen = 0.024 * (100 * self.sigma) ** 0.35 * (1 + 0.45 * faint * (100 * self.sigma) ** 0.6)
+        self.level = torch.lerp(unseen.square(), self.sigma.square(), self.seen).sqrt()
+        self.first_level = (self.level * (1 + 3.5 * faint)).clamp_min(FIRST_LEVEL)
+
+    def weight(self, level: Tensor, boost: float) -> Tensor:
+        """The weight of the data against the prior of a denoiser for ``level``.
+
+        That prior overstates its case where it does not face white noise of its level. There the ratio of the variances
+        is raised by a factor of up to ``1 + boost``.
+        """
+        trust = 1 + boost * (1 - self.seen.sqrt() * self.sigma / level).clamp_min(0)
+        return (trust * (level / self.sigma).square()).clamp_max(MOST_WEIGHT)
+
+    def fit(self, weight: Tensor) -> LeastSquares:
+        """The data term."""
+        assert self.data.operator is not None
+        return LeastSquares(self.data.operator, self.data.y, weight=weight * self.unit)
+
+    @torch.no_grad()
+    def smooth_estimate(self) -> Tensor:
+        """Least squares with a penalty on the squared gradient, from the best constant image."""
+        ones, D = torch.ones_like(self.back), Gradient()
+        flat = scale(ratio(inner(self.back, ones), inner(self._normal(ones), ones)), ones)
+        penalty = (self.sigma / 0.03).square().clamp(0.003, 1)
+        return improve(
+            lambda x: add_scaled(self._normal(x), penalty, D.normal(x)), self.back, flat, tol=3e-4, max_iter=100
+        )
+
+    @torch.no_grad()
+    def guide(self, x: Tensor, level: Tensor) -> Tensor:
+        """``x`` moved toward the data, which brings back detail along with noise of about ``level``."""
+        pull = (4 / (1.02 - self.seen) * (level / self.sigma).square()).clamp_max(MOST_WEIGHT)
+        b = add_scaled(x, pull, self.back)
+        return improve(lambda z: add_scaled(z, pull, self._normal(z)), b, x, tol=1e-2, max_iter=15)
+
+    @torch.no_grad()
+    def estimate(self, x: Tensor, weight: Tensor, prior: MonotoneOperator, max_iter: int) -> Tensor:
+        """``x`` moved toward the solution for a linear prior."""
+        b = scale(weight, self.back)
+        return improve(lambda z: add_scaled(prior(z), weight, self._normal(z)), b, x, tol=5e-3, max_iter=max_iter)
+
+    def _normal(self, x: Tensor) -> Tensor:
+        return scale(self.unit, self.H.normal(x))

@@ -1,0 +1,35 @@
+"""The primal-dual method of Chambolle and Pock."""
+
+from ...spaces import Blocks, Scalar, Vector, add_scaled, subtract_scaled, towards
+from ..core.plan import Steps
+from ..core.roles import Linear, Monotone, Operators
+from ..families.primal_dual import Preconditioned
+
+
+class ChambollePock(Preconditioned):
+    """The method for ``0 ∈ Ax + L*B(Lx)``: ``p = J_τA(x − τL*y*)``, ``q* = J_σB⁻¹(y* + σL(2p − x))``.
+
+    Converges for ``τσ‖L‖² < 1`` and ``λ < 2`` (Combettes 2024, Example 5.20). ``B`` and ``L`` may be lists.
+    """
+
+    roles = "ABL"
+    problem = "0 ∈ Ax + L*B(Lx)"
+    theorem = "Combettes 2024, Example 5.20"
+
+    def __init__(
+        self,
+        A: Monotone = None,
+        B: Monotone = None,
+        L: Linear = None,
+        *,
+        step: Scalar | None = None,
+        dual_step: Scalar | None = None,
+        relaxation: Scalar | None = None,
+    ) -> None:
+        super().__init__({"A": A, "B": B, "L": L}, step=step, dual_step=dual_step, relaxation=relaxation)
+
+    def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        (x, y), tau, sigma = z, steps.step, steps.dual_step
+        p = ops.A.resolvent(subtract_scaled(x, tau, ops.L.adjoint(y)), tau)
+        q = ops.B_inverse.resolvent(add_scaled(y, sigma, ops.L(towards(x, p, 2.0))), sigma)
+        return Blocks([p, q])

@@ -1,0 +1,67 @@
+"""The primal-dual method of Condat and Vũ."""
+
+from typing import Any
+
+from ...checks import require
+from ...operators.base import Zero
+from ...spaces import Blocks, Scalar, Vector, add_scaled, reciprocal, root, subtract_scaled, towards
+from ..core.plan import Steps
+from ..core.roles import Linear, Monotone, Operators, Partner, Prepared
+from ..families.primal_dual import Preconditioned
+
+
+class CondatVu(Preconditioned):
+    """The method for ``0 ∈ Ax + L*(B □ D)(Lx) + Cx``, with ``C`` α-cocoercive and ``D`` ν-strongly monotone.
+
+    ``p = J_τA(x − τ(L*y* + Cx))`` and ``q* = J_σB⁻¹(y* + σ(L(2p − x) − D⁻¹y*))`` (Combettes 2024, Proposition 8.44).
+    ``B``, ``L`` and ``D`` may be lists.
+
+    This is forward-backward splitting with step 1 in the metric ``U``, where ``(C, D⁻¹)`` is ``1/m``-cocoercive for the
+    larger root ``m`` of ``(m/τ − 1/α)(m/σ − 1/ν) = m²‖L‖²``. So it converges for ``m < 2``, that is
+    ``(1/τ − 1/(2α))(1/σ − 1/(2ν)) > ‖L‖²``, and ``λ < 2 − m/2`` (Proposition 8.42). This range contains Vũ's, and
+    without ``D`` it is Condat's ``1/τ − σ‖L‖² > 1/(2α)``.
+    """
+
+    roles = "ABLCD"
+    problem = "0 ∈ Ax + L*(B □ D)(Lx) + Cx"
+    theorem = "Combettes 2024, Propositions 8.42 and 8.44"
+    fill = 0.9
+
+    def __init__(
+        self,
+        A: Monotone = None,
+        B: Monotone = None,
+        L: Linear = None,
+        C: Monotone = None,
+        D: Partner = None,
+        *,
+        step: Scalar | None = None,
+        dual_step: Scalar | None = None,
+        relaxation: Scalar | None = None,
+    ) -> None:
+        operators = {"A": A, "B": B, "L": L, "C": C, "D": D}
+        super().__init__(operators, step=step, dual_step=dual_step, relaxation=relaxation)
+
+    def prepare(self, given: dict[str, Any], x0: Vector, prepared: Prepared) -> Operators:
+        ops = super().prepare(given, x0, prepared)
+        nu = ops.cocoercivity("D_inverse")
+        require(nu is not None and nu > 0, "CondatVu needs a strongly monotone D. Use CombettesPesquet.")
+        return ops
+
+    def curvatures(self, ops: Operators) -> tuple[Scalar, Scalar]:
+        return reciprocal(ops.cocoercivity("C")), reciprocal(ops.cocoercivity("D_inverse"))
+
+    def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar:
+        a, b = self.curvatures(ops)
+        u, v = a * steps.step, b * steps.dual_step
+        coupling = steps.step * steps.dual_step * ops.L.norm_bound() ** 2
+        m = (u + v + root((u - v) ** 2 + 4 * u * v * coupling)) / (2 * (1 - coupling))
+        return 2 - m / 2
+
+    def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        (x, y), tau, sigma = z, steps.step, steps.dual_step
+        p = ops.A.resolvent(subtract_scaled(x, tau, ops.L.adjoint(y) + ops.C(x)), tau)
+        ascent = ops.L(towards(x, p, 2.0))
+        if not isinstance(ops.D_inverse, Zero):
+            ascent = ascent - ops.D_inverse(y)
+        return Blocks([p, ops.B_inverse.resolvent(add_scaled(y, sigma, ascent), sigma)])

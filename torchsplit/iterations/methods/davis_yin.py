@@ -1,0 +1,40 @@
+"""Three-operator splitting."""
+
+from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
+from ..core.plan import Steps
+from ..core.roles import Monotone, Operators
+from .douglas_rachford import ShadowIteration
+
+
+class DavisYin(ShadowIteration):
+    """Three-operator splitting for ``0 ∈ Ax + Bx + Cx``, with ``C`` α-cocoercive.
+
+    ``x = J_γB y``, ``z = J_γA(2x − y − γCx)`` and ``Ty = y + z − x``. Converges for ``γ < 2α`` and ``λ < 2 − γ/(2α)``
+    (Combettes 2024, Proposition 6.10). The answer is ``x``, which satisfies the constraints in ``B`` exactly.
+    """
+
+    roles = "ABC"
+    problem = "0 ∈ Ax + Bx + Cx"
+    theorem = "Combettes 2024, Proposition 6.10"
+
+    def __init__(
+        self,
+        A: Monotone = None,
+        B: Monotone = None,
+        C: Monotone = None,
+        *,
+        step: Scalar | None = None,
+        relaxation: Scalar | None = None,
+    ) -> None:
+        super().__init__({"A": A, "B": B, "C": C}, step=step, relaxation=relaxation)
+
+    def step_limit(self, ops: Operators) -> Scalar:
+        return 2 * ops.cocoercivity("C")
+
+    def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar:
+        return 2 - steps.step * reciprocal(self.step_limit(ops))
+
+    def update(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        x = ops.B.resolvent(y, steps.step)
+        z = ops.A.resolvent(subtract_scaled(2 * x - y, steps.step, ops.C(x)), steps.step)
+        return y + z - x

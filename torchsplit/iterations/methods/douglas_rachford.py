@@ -1,0 +1,50 @@
+"""Douglas–Rachford splitting."""
+
+from ...spaces import Scalar, Vector, scale, towards
+from ..core.base import Iteration
+from ..core.plan import Steps
+from ..core.ranges import lesser
+from ..core.roles import Monotone, Operators
+
+
+class ShadowIteration(Iteration):
+    """A method on ``y = x + γx*``, whose primal iterate is the shadow ``x = J_γB y`` and whose dual is ``x* ∈ Bx``."""
+
+    def shadow(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        """The part of a fixed point that does not depend on the step."""
+        return ops.B.resolvent(y, steps.step)
+
+    def read(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        return self.shadow(y, ops, steps)
+
+    def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        return scale(1 / steps.step, y - self.shadow(y, ops, steps))
+
+    def yardstick(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        # A huge step inflates y, against which any residual would look small.
+        return towards(self.shadow(y, ops, steps), y, lesser(4 * ops.default_step / steps.step, 1.0))
+
+    def factor(self, ops: Operators, steps: Steps) -> Operators:
+        return super().factor(ops, steps).replace(default_step=self.default_step(ops))
+
+
+class DouglasRachford(ShadowIteration):
+    """Douglas–Rachford splitting for ``0 ∈ Ax + Bx``: ``x = J_γB y``, ``z = J_γA(2x − y)``, ``Ty = y + z − x``.
+
+    Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Theorem 6.2). The answer is ``x``, which satisfies the
+    constraints in ``B`` exactly, and those in ``A`` to the tolerance.
+    """
+
+    roles = "AB"
+    problem = "0 ∈ Ax + Bx"
+    theorem = "Combettes 2024, Theorem 6.2"
+
+    def __init__(
+        self, A: Monotone = None, B: Monotone = None, *, step: Scalar | None = None, relaxation: Scalar | None = None
+    ) -> None:
+        super().__init__({"A": A, "B": B}, step=step, relaxation=relaxation)
+
+    def update(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+        x = ops.B.resolvent(y, steps.step)
+        z = ops.A.resolvent(2 * x - y, steps.step)
+        return y + z - x

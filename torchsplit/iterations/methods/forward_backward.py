@@ -1,0 +1,38 @@
+"""Forward-backward splitting."""
+
+from ...operators.base import Zero
+from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
+from ..core.base import Iteration
+from ..core.plan import Steps
+from ..core.roles import Monotone, Operators
+
+
+class ForwardBackward(Iteration):
+    """Forward-backward splitting for ``0 ∈ Ax + Cx``, with ``C`` α-cocoercive: ``Tx = J_γA(x − γCx)``.
+
+    Converges for ``γ < 2α`` and ``λ < 2 − γ/(2α)`` (Combettes 2024, Theorem 8.1). The dual solution is ``Cx``.
+    """
+
+    roles = "AC"
+    problem = "0 ∈ Ax + Cx"
+    theorem = "Combettes 2024, Theorem 8.1"
+
+    def __init__(
+        self, A: Monotone = None, C: Monotone = None, *, step: Scalar | None = None, relaxation: Scalar | None = None
+    ) -> None:
+        super().__init__({"A": A, "C": C}, step=step, relaxation=relaxation)
+
+    def step_limit(self, ops: Operators) -> Scalar:
+        return 2 * ops.cocoercivity("C")
+
+    def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar:
+        return 2 - steps.step * reciprocal(self.step_limit(ops))
+
+    def update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
+        return ops.A.resolvent(subtract_scaled(x, steps.step, ops.C(x)), steps.step)
+
+    def dual(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
+        return ops.C(x)
+
+    def is_gradient_step(self, ops: Operators) -> bool:
+        return isinstance(ops.A, Zero) and ops.C.is_subdifferential

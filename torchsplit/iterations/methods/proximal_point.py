@@ -1,0 +1,26 @@
+"""The proximal point algorithm."""
+
+from ...spaces import Scalar, Vector
+from ..core.base import Iteration
+from ..core.plan import Steps
+from ..core.roles import Monotone, Operators
+
+
+class ProximalPoint(Iteration):
+    """The proximal point algorithm for ``0 ∈ Ax``: ``Tx = J_γA x``.
+
+    Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Theorem 5.1).
+    """
+
+    roles = "A"
+    problem = "0 ∈ Ax"
+    theorem = "Combettes 2024, Theorem 5.1"
+
+    def __init__(self, A: Monotone = None, *, step: Scalar | None = None, relaxation: Scalar | None = None) -> None:
+        super().__init__({"A": A}, step=step, relaxation=relaxation)
+
+    def default_relaxation(self, limit: Scalar) -> Scalar:
+        return 1.0
+
+    def update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
+        return ops.A.resolvent(x, steps.step)

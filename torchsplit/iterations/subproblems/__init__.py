@@ -1,0 +1,1 @@
+"""The subproblem ``(K + γA)⁻¹`` of the methods that work in a metric or with a kernel."""

@@ -1,0 +1,188 @@
+"""``(K + γA)⁻¹``: the subproblem of ADMM, of the renormed methods and of warped resolvents."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...checks import is_concrete, require
+from ...component import Component
+from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
+from ...operators.base import MonotoneOperator, Zero, lipschitz_of
+from ...operators.closed_forms.affine import multiply
+from ...operators.closed_forms.barriers import Entropy, LogBarrier, Poisson
+from ...operators.closed_forms.least_squares import TRACED_ITERATIONS
+from ...operators.closed_forms.losses import Hinge, Huber, Logistic, SquaredL2
+from ...operators.closed_forms.norms import L1
+from ...operators.closed_forms.sets import Box
+from ...operators.coefficients import spread
+from ...operators.inner.iterated import InnerPlan, Iterated
+from ...spaces import (
+    Blocks,
+    Scalar,
+    Vector,
+    add_scaled,
+    as_scalar,
+    as_vector,
+    per_sample,
+    reciprocal,
+    root,
+    scale,
+    subtract_scaled,
+    zeros_like,
+)
+from .metric import DiagonalMetric
+from .quadratics import Gram, linear_part, matrix_of, times
+
+WEIGHTED = (L1, SquaredL2, Huber, Hinge, Logistic, LogBarrier, Entropy, Poisson)
+"""The closed forms that are a weight times a function of each entry, so that a step for each entry is a weight."""
+
+WORST_CONDITION = 1e4
+"""Where no bound on the condition number is known, conjugate gradients get the count that this one needs."""
+
+
+def invert(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) -> Any:
+    """The best available ``(K + γA)⁻¹``, as an object whose ``solve(u, start)`` applies it.
+
+    Args:
+        K: a prepared single-valued operator with a Lipschitz constant.
+        A: a prepared operator.
+        gamma: the step.
+        like: an input.
+        refusal: the error to raise if there is no way.
+    """
+    origin = zeros_like(like)
+    if K.slope is not None and A.has_resolvent:
+        slope = as_scalar(K.slope, like)
+        require(slope > 0, refusal)
+        return _Resolvent(A, gamma / slope, 1 / slope, K(origin))
+    if isinstance(K, DiagonalMetric) and (type(A) in WEIGHTED or type(A) in (Box, Zero)):
+        diagonal = K.diagonal
+        if type(A) in WEIGHTED:
+            A = A.replace(weight=(spread(A.weight, like) / diagonal).expand(like.shape), _step=None)
+        return _Formula(lambda u: A.resolvent(u / diagonal, gamma))
+    parts: list[Any] = [linear_part(K), linear_part(A)]
+    if parts[0] is not None and parts[1] is not None:
+        offset = add_scaled(K(origin), gamma, A(origin))
+        exact = _linear_solver(K, A, gamma, like, refusal)
+        if exact is not None:
+            return _Formula(lambda u: exact(u - offset))
+        if K.is_subdifferential and A.is_subdifferential:
+            low, high = (_combined(get, K, A, gamma) for get in (lambda M: M.strong_monotonicity, lipschitz_of))
+            return Conjugate(lambda x: add_scaled(parts[0](x), gamma, parts[1](x)), offset, high * reciprocal(low))
+    mu = K.strong_monotonicity
+    require(A.has_resolvent and mu is not None and mu > 0, refusal)
+    return _Contraction(K, A).factor(gamma)
+
+
+def _combined(constant: Callable[[Any], Any], K: Any, A: Any, gamma: Tensor) -> Tensor:
+    of_K, of_A = (0.0 if value is None else value for value in (constant(K), constant(A)))
+    return (of_K + gamma * of_A).detach()
+
+
+def _linear_solver(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) -> Callable[[Vector], Vector] | None:
+    if isinstance(K, Gram) and A.slope is not None and (K.shift > 0 or A.strong_monotonicity is not None):
+        index = reciprocal(K.shift + gamma * A.slope)
+        require(index < math.inf, refusal)
+        solver = K.L.normal_solver(index, like)
+        if solver is not None:
+            return lambda u: solver(scale(index, u))
+    first = matrix_of(K, like)
+    second = None if first is None else matrix_of(A, like)
+    if first is None or second is None:
+        return None
+    M = first + times(gamma, second)
+    inverse = torch.linalg.inv_ex(M).inverse
+    condition = M.detach().abs().sum(-1).amax(-1) * inverse.detach().abs().sum(-1).amax(-1)
+    require(condition < 1 / torch.finfo(gamma.dtype).eps, refusal)
+    inverse = inverse.to(like.dtype)
+    return lambda u: multiply(inverse, u)
+
+
+class _Formula(Component):
+    def __init__(self, function: Callable[[Vector], Vector]) -> None:
+        super().__init__()
+        self.function = function
+
+    def solve(self, u: Vector, start: Vector) -> Vector:
+        return self.function(u)
+
+
+class _Resolvent(Component):
+    """For ``Kx = x/index + offset``."""
+
+    def __init__(self, A: MonotoneOperator, step: Tensor, index: Tensor, offset: Vector) -> None:
+        super().__init__()
+        self.A, self.step, self.index, self.offset = A.factor(step), step, index, offset
+
+    def solve(self, u: Vector, start: Vector) -> Vector:
+        return self.A.resolvent(scale(self.index, u - self.offset), self.step)
+
+
+class Conjugate(Component):
+    """The inverse of a symmetric affine map, by conjugate gradients to the relative residual ``tolerance``."""
+
+    tolerance: float | None = None
+
+    def __init__(self, apply: Callable[[Vector], Vector], offset: Vector, condition: Tensor) -> None:
+        super().__init__()
+        self.product, self.offset = apply, offset
+        self.is_bounded = condition < math.inf
+        condition = torch.where(self.is_bounded, condition, WORST_CONDITION)
+        self.condition = float(condition.max()) if is_concrete(condition) else None
+        if self.condition is None:
+            size = condition.sqrt()
+            require(
+                size / 2 * (2 * size / default_tolerance(offset)).log() <= TRACED_ITERATIONS,
+                "This subproblem is too ill-conditioned for the conjugate gradients of a traced graph. "
+                "Use compile=True, which traces only the step.",
+            )
+
+    def solve(self, u: Vector, start: Vector) -> Vector:
+        """The preimage of ``u``."""
+        tol = max(self.tolerance or 0.0, default_tolerance(u))
+        count = TRACED_ITERATIONS if self.condition is None else iterations_for(self.condition, tol)
+        return conjugate_gradients(self.product, u - self.offset, max_iter=count, tol=tol)
+
+
+class _Contraction(Iterated):
+    """The fixed point of ``p ↦ J_sγA(p + s(u − Kp))``, for a μ-strongly monotone, β-Lipschitz ``K``."""
+
+    def __init__(self, K: MonotoneOperator, A: MonotoneOperator) -> None:
+        super().__init__()
+        self.K, self.A = K, A
+
+    def plan(self, gamma: Any) -> InnerPlan:
+        constants: list[Any] = [self.K.strong_monotonicity, lipschitz_of(self.K)]
+        mu, beta = (as_scalar(constant, gamma).detach() for constant in constants)
+        if self.K.is_subdifferential:
+            s, rate = 2 / (mu + beta), (beta - mu) / (beta + mu)
+        else:
+            s, rate = mu / beta**2, root(1 - (mu / beta) ** 2)
+        step = s * gamma
+        # Where one step gives the exact value, it takes a second to give the derivative in K.
+        return InnerPlan(rate.clamp_min(1e-4), 1.0, (s, step, self.A.factor(step)))
+
+    def begin(self, x: Vector, *values: Any) -> Vector:
+        return x[1]
+
+    def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:
+        s, step, A = values
+        return A.resolvent(subtract_scaled(state, s, self.K(state) - x[0]), step)
+
+    def solve(self, u: Vector, start: Vector) -> Vector:
+        gamma: Any = self._gamma
+        return self.resolvent(Blocks([u, start]), gamma)
+
+
+def ask(solver: Callable[..., Vector], u: Vector, gamma: Scalar, *operators: Any) -> Vector:
+    """What a user's solver returns, given a step that broadcasts against ``u`` if that is one tensor."""
+    return as_vector(solver(u, per_sample(gamma, u) if isinstance(u, Tensor) else gamma, *operators))
+
+
+def check_solver(method: str, solver: Any) -> None:
+    """Refuse a solver that cannot be called."""
+    if not (solver is None or callable(solver)):
+        raise TypeError(f"The solver of {method} must be a function or a module, not {type(solver).__name__}.")

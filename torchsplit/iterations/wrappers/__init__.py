@@ -1,0 +1,1 @@
+"""Iterations that are made from any other iteration."""

@@ -1,0 +1,67 @@
+"""What the wrappers of an iteration share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from typing import Any
+
+from torch import Tensor, nn
+
+from ...spaces import Scalar, Vector
+from ..core.base import Iteration
+from ..core.plan import Plan
+from ..core.roles import Prepared
+
+
+class Wrapper(Iteration):
+    """An iteration that changes how another one steps, and keeps its operators, ranges and solutions."""
+
+    averaged = False
+
+    def __init__(self, iteration: Iteration) -> None:
+        nn.Module.__init__(self)
+        if not isinstance(iteration, Iteration):
+            raise TypeError(f"{type(self).__name__} wraps an Iteration, not {type(iteration).__name__}.")
+        self.iteration = iteration
+        self.roles, self.required, self.problem = iteration.roles, iteration.required, iteration.problem
+
+    def wrap(self, plan: Plan, x0: Vector, implicit: bool) -> Plan:
+        """The plan that steps in this wrapper's way."""
+        raise NotImplementedError(f"{type(self).__name__} does not define wrap().")
+
+    def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
+        return self.wrap(self.iteration.build(x0, operators, prepared, implicit), x0, implicit)
+
+
+class WrappedPlan(Plan):
+    """A plan around another. The last item of its memory is the other's."""
+
+    memoryless = False
+
+    def __init__(self, wrapped: Plan) -> None:
+        super().__init__(wrapped.method, wrapped.ops, wrapped.steps, wrapped.limits, wrapped.defaults)
+        self.wrapped, self.fusable = wrapped, wrapped.fusable
+
+    def residual_from(self, point: Vector, memory: Any) -> Tensor:
+        return self.wrapped.residual_from(point, memory[-1])
+
+    def balanced(self, v: Vector) -> Vector:
+        return self.wrapped.balanced(v)
+
+    def recording(self) -> Any:
+        return self.wrapped.recording()
+
+    def gain(self) -> Scalar:
+        return self.wrapped.gain()
+
+    @contextmanager
+    def running_on(self, executor: Any) -> Iterator[Plan]:
+        with self.wrapped.running_on(executor) as running:
+            twin = copy(self)
+            twin.wrapped, twin.fusable = running, running.fusable
+            yield twin
+
+
+def layers_of(iteration: Iteration) -> list[Iteration]:
+    """The wrappers of an iteration from the outside in, and last the method itself."""
+    return [iteration, *layers_of(iteration.iteration)] if isinstance(iteration, Wrapper) else [iteration]

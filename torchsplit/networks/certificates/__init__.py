@@ -1,0 +1,1 @@
+"""What is proved about a network at one call."""

@@ -1,0 +1,104 @@
+"""A certificate: plain data that prints as a report."""
+
+import json
+import math
+from typing import Any
+
+import torch
+
+from ...checks import show
+from ...component import Evidence
+from ...spaces import Scalar
+
+_HEADINGS = {
+    "proved": "Proved, by construction or by a check at this call",
+    "declared": "Declared by the user (torchsplit.audit searches for counterexamples)",
+    "unknown": "Unknown",
+}
+_MARKS = {"proved": "", "declared": " [as declared]", "unknown": " [not shown]"}
+
+
+def weakest(*evidence: Evidence) -> Evidence:
+    """The weakest of several kinds of evidence."""
+    return "unknown" if "unknown" in evidence else "declared" if "declared" in evidence else "proved"
+
+
+def is_positive(constant: Scalar | None) -> bool:
+    """Whether an operator has a constant for every sample. A tensor holds 0 where it has none."""
+    return constant is not None and bool(torch.as_tensor(constant, dtype=torch.float64).gt(0).all())
+
+
+def claim(statement: str, evidence: Evidence, value: Scalar | None = None, **more: Any) -> dict[str, Any]:
+    """One hypothesis or conclusion. A value that is NaN shows nothing, whatever the evidence."""
+    if value is not None and torch.as_tensor(value).isnan().any():
+        statement, evidence = f"{statement} (its value is NaN)", "unknown"
+    return {"statement": statement, "evidence": evidence, "value": plain(value), **more}
+
+
+def plain(value: Scalar | None) -> Any:
+    """A number, or a list with one for each sample. JSON has no infinity, so one that is not finite is ``None``."""
+    if value is None:
+        return None
+    numbers = torch.as_tensor(value, dtype=torch.float64).detach().flatten().tolist()
+    numbers = [number if math.isfinite(number) else None for number in numbers]
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+class Certificate(dict[str, Any]):
+    """What `certify` found: a dictionary that `json.dumps` takes, whose entries are also attributes.
+
+    Attributes:
+        network: the kind of network.
+        method: the method, with its wrappers.
+        problem: the inclusion that it solves.
+        theorem: the statement that applies.
+        status: the weakest evidence among the hypotheses: ``"proved"``, ``"declared"`` or ``"unknown"``.
+        hypotheses: each with its ``statement``, ``evidence`` and ``value``, and a step with its ``limit`` too.
+        conclusions: what follows, each with its ``name``, ``statement``, ``evidence`` and ``value``. None is drawn
+            from an unknown hypothesis.
+        error_bound: a bound on the output's distance from the solution, for each sample, or ``None``.
+        lipschitz: a bound on the solution's gain in the measurement, or ``None``.
+        margins: for each bounded step, the share of its range that is left.
+        notes: the limits of the above.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"A certificate has no {name!r}. It has {', '.join(self)}.")
+        return self[name]
+
+    def to_dict(self) -> dict[str, Any]:
+        """A deep copy as a plain dictionary."""
+        return json.loads(self.to_json())
+
+    def to_json(self) -> str:
+        """The report as strict JSON."""
+        return json.dumps(self, ensure_ascii=False, allow_nan=False, indent=2)
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.network}: {self.method} for {self.problem}",
+            f"Theorem: {self.theorem}",
+            f"Status: {self.status}",
+        ]
+        for evidence, heading in _HEADINGS.items():
+            lines += _section(heading, [_line(item) for item in self.hypotheses if item["evidence"] == evidence])
+        follows = [_line(item) + _MARKS[item["evidence"]] for item in self.conclusions]
+        lines += _section("What follows", follows or ["Nothing is certified."])
+        return "\n".join(lines + _section("Notes", self.notes))
+
+
+def _section(heading: str, items: list[str]) -> list[str]:
+    return ["", f"{heading}:", *[f"  - {item}" for item in items]] if items else []
+
+
+def _line(item: dict[str, Any]) -> str:
+    if item["value"] is None:
+        return item["statement"]
+    limit = f" < {_shown(item['limit'])}" if "limit" in item else ""
+    return f"{item['statement']}: {_shown(item['value'])}{limit}"
+
+
+def _shown(value: Any) -> str:
+    numbers = value if isinstance(value, list) else [value]
+    return show(torch.tensor([math.inf if number is None else number for number in numbers], dtype=torch.float64))

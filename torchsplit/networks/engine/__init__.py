@@ -1,0 +1,1 @@
+"""The loop, its stopping rule and acceleration, implicit gradients, and compiling."""

@@ -1,0 +1,100 @@
+"""Gradients at a fixed point, by the implicit function theorem.
+
+If ``z = T(z, θ)``, the gradient ``g`` of a loss in ``z`` reaches ``θ`` as ``(∂T/∂θ)ᵀu``, where ``u = g + (∂T/∂z)ᵀu``.
+That equation is the method's own linearisation, so the same loop solves it, with the memory of one iteration.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...iterations.core.base import Iteration
+from ...iterations.core.plan import Plan, State, Steps
+from ...linear.conjugate import descend
+from ...precision import full_precision
+from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, zeros_like
+from .loop import Run, iterate
+from .options import Options
+from .shortfall import warn_unless_converged
+
+
+def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options) -> Vector:
+    """``image = T(point, θ)``, with the gradient of the fixed point.
+
+    Args:
+        image: one update from the fixed point, with its graph to the weights and data.
+        point: the fixed point.
+        frozen: the same plan made without a graph, so that the backward solve computes no weight gradients.
+        options: the settings of the solve.
+    """
+    transpose = _transposed_jacobian(frozen, point)
+
+    def solve_adjoint(gradients: tuple[Tensor, ...]) -> list[Tensor]:
+        g, backward = from_leaves(gradients, point), options.backward()
+        plan = AdjointPlan(frozen, lambda u: g + transpose(u))
+        with full_precision(gradients[0].device):
+            if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
+                u, residual = descend(lambda u: u - transpose(u), g, backward.max_iter, backward.tol)
+                run = Run(u, residual <= 1.001 * backward.tol, residual)
+            else:
+                run = iterate(plan, State(g), backward)
+        if options.gradient == "exact":
+            warn_unless_converged(run, backward, type(frozen.method).__name__, "backward_")
+        return leaves(run.point)
+
+    return from_leaves(_FixedPoint.apply(solve_adjoint, *leaves(image)), image)
+
+
+class _FixedPoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solve_adjoint: Any, *image: Tensor) -> tuple[Tensor, ...]:
+        ctx.solve_adjoint = solve_adjoint
+        return tuple(t.clone() for t in image)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "Implicit gradients have no second derivatives, so create_graph=True is refused. Use Unrolled."
+            )
+        return None, *ctx.solve_adjoint(gradients)
+
+
+def _transposed_jacobian(plan: Plan, point: Vector) -> Callable[[Vector], Vector]:
+    """``u ↦ (∂T/∂z)ᵀu``. The graph is built now, since the weights may be swapped before the backward pass."""
+    z = blockwise(lambda t: t.detach().requires_grad_(), point)
+    image = leaves(plan.smooth_update(z))
+    live = [i for i, t in enumerate(image) if t.requires_grad]
+
+    def transpose(u: Vector) -> Vector:
+        if not live:
+            return zeros_like(u)
+        parts = leaves(u)
+        outputs, cotangents = [image[i] for i in live], [parts[i] for i in live]
+        return from_leaves(torch.autograd.grad(outputs, leaves(z), cotangents, True, materialize_grads=True), u)
+
+    return transpose
+
+
+class AdjointPlan(Plan):
+    """The iteration ``u ↦ g + (∂T/∂z)ᵀu``, in the dual of the method's space."""
+
+    def __init__(self, plan: Plan, update: Callable[[Vector], Vector]) -> None:
+        own_map = type(plan.method).smooth_update is Iteration.smooth_update
+        relaxation = as_scalar(plan.defaults.relaxation if own_map else 1.0, plan.steps.relaxation).detach()
+        steps = Steps(plan.steps.step, plan.steps.dual_step, relaxation)
+        super().__init__(plan.method, plan.ops, steps, plan.limits, plan.defaults)
+        self.update, self.unrelaxed = update, not own_map
+        if plan.weights is not None:
+            self.weights = tuple(None if weight is None else 1 / weight for weight in plan.weights)
+
+    def propose(self, state: State) -> State:
+        return State(self.update(state.point))
+
+    def size(self, point: Vector) -> Tensor:
+        return self.length(point)
+
+    def gain(self) -> Scalar:
+        return 1.0  # A small step enlarges u, whose size is capped, and leaves the residual as large as g.

@@ -1,0 +1,40 @@
+"""Warnings for a solve that did not meet its tolerance."""
+
+import torch
+
+from ...checks import is_concrete, warn_caller
+from .loop import Run
+from .options import Options
+
+
+class ConvergenceWarning(UserWarning):
+    """A forward or backward solve stopped before it met its tolerance."""
+
+
+def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "") -> None:
+    """Give the residual, the likely cause and a remedy. ``prefix`` is that of the options to change."""
+    if not is_concrete(run.converged) or run.converged.all():
+        return
+    missed = ~run.converged
+    residual = run.residual[missed]
+    subject = f"The backward solve of {name}" if prefix else name
+    if not residual.isfinite().all():
+        message = (
+            f"{subject} did not converge: it met NaN or infinity. Check the weights and the data, and check any "
+            "constant that you declared with torchsplit.audit."
+        )
+    else:
+        worst = float(residual.max())
+        if run.stalled is not None and run.stalled[missed].any():
+            cause = "the solution may not be unique" if prefix else "the problem may have no solution"
+            remedy = f"The residual has stopped falling: {cause}, or a step is far too small."
+        elif worst < 100 * torch.finfo(residual.dtype).eps:
+            remedy = f"That is near the rounding of {residual.dtype}: raise {prefix}tol, or use float64."
+        else:
+            remedy = f"Raise {prefix}max_iter, or raise {prefix}tol."
+        # One digit, so that Python shows a warning that recurs in training only a few times.
+        message = (
+            f"{subject} did not converge in {prefix}max_iter={options.max_iter} iterations: the residual is "
+            f"{worst:.0e}, against {prefix}tol={options.tol:g}. {remedy}"
+        )
+    warn_caller(message, ConvergenceWarning)

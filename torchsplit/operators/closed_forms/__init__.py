@@ -1,0 +1,1 @@
+"""Operators whose resolvents have a formula."""

@@ -1,0 +1,177 @@
+"""Affine operators given by a matrix, with constants derived from it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ...checks import is_concrete, require, show
+from ...pullback import needs_gradient
+from ...spaces import Scalar, as_scalar, per_sample, real_dtype, reciprocal
+from ..coefficients import ClosedForm, fit_coefficients
+
+
+def multiply(M: Tensor, x: Tensor) -> Tensor:
+    """Apply a matrix, shared or one for each sample, along the last dimension of ``x``."""
+    if M.ndim == 2:
+        return torch.nn.functional.linear(x, M)
+    return (x.reshape(x.shape[0], -1, x.shape[-1]) @ M.mT).reshape(*x.shape[:-1], M.shape[-2])
+
+
+def fit_matrix(M: Tensor, x: Tensor, name: str) -> Tensor:
+    """A matrix that `multiply` can apply to ``x``, in the dtype of ``x``."""
+    if x.ndim < 2 or M.shape[-1] != x.shape[-1] or (M.ndim == 3 and M.shape[0] not in (1, x.shape[0])):
+        batch = M.shape[0] if M.ndim == 3 else "batch"
+        raise ValueError(f"{name} needs an input of shape ({batch}, ..., {M.shape[-1]}), not {tuple(x.shape)}.")
+    return fit_coefficients(M, x, name).to(x.dtype)
+
+
+def widen(M: Tensor) -> Tensor:
+    """``M`` in double precision."""
+    return M.to(torch.complex128 if M.is_complex() else torch.float64)
+
+
+def rounding(M: Tensor) -> float:
+    """The relative size below which an eigenvalue or singular value of ``M`` is taken for rounding."""
+    dtype = real_dtype(M) if real_dtype(M) in (torch.float32, torch.float64) else torch.float32
+    return 4 * math.sqrt(max(M.shape[-2:])) * torch.finfo(dtype).eps
+
+
+class _Constants(NamedTuple):
+    lipschitz: Tensor
+    cocoercivity: Tensor | None
+    strong_monotonicity: Tensor | None
+    symmetric: bool
+
+
+class Affine(ClosedForm):
+    """``x ↦ Mx + b`` along the last dimension, for a monotone ``M`` that need not be symmetric.
+
+    The constants are worked out in double precision, again at each call if ``M`` has changed. A matrix that is not
+    monotone to within rounding is refused, also when training has made it so.
+    With ``S`` the symmetric part, ``M`` is
+    cocoercive exactly when it vanishes on the kernel of ``S``, and then ``α = 1/‖MS^(−½)‖²``. So a skew matrix is
+    only Lipschitz.
+
+    Args:
+        M: Shape ``(n, n)``, or ``(batch, n, n)``.
+        b: A tensor that broadcasts against the input.
+    """
+
+    M: Any
+    b: Any
+    _constants: _Constants | None = None
+    _original: tuple[Tensor, _Constants] | None = None
+    _step: Tensor | None = None
+    _inverse: Tensor
+
+    def __init__(self, M: Tensor, b: Tensor | None = None) -> None:
+        super().__init__()
+        self._hold_data(M=M, b=b)
+        if not isinstance(self.M, Tensor) or self.M.ndim not in (2, 3) or self.M.shape[-1] != self.M.shape[-2]:
+            found = tuple(self.M.shape) if isinstance(self.M, Tensor) else self.M
+            raise ValueError(f"{self._name('M')} must have shape (n, n) or (batch, n, n), not {found}.")
+        with torch.no_grad():
+            constants = self._derive()
+        if is_concrete(self.M):
+            self._original = (self.M.detach().clone(), constants)
+
+    def _matrix(self) -> Tensor:
+        return self.M
+
+    def _derive(self) -> _Constants:
+        if self._constants is not None:
+            return self._constants
+        if self._original is not None and is_concrete(self.M) and not needs_gradient(self.M):
+            M, constants = self._original  # Comparing costs n², and deriving n³.
+            if (M.dtype, M.device) == (self.M.dtype, self.M.device) and torch.equal(M, self.M):
+                return constants
+        given = self._matrix()
+        require(given.isfinite(), f"{self._name('M')} contains NaN or infinity.")
+        M, slack = widen(given), rounding(given)
+        S = (M + M.mH) / 2
+        size = torch.linalg.svdvals(M)[..., 0]
+        noise = slack * size.detach()
+        least = torch.linalg.eigvalsh(S)[..., 0]
+        require(
+            least >= -noise,
+            f"{self._name('M')} is not monotone: its symmetric part has a negative eigenvalue.",
+            lambda: f"The least is {show(least.min())}. A matrix of the form RRᵀ + K − Kᵀ is always monotone.",
+        )
+        with torch.no_grad():
+            values, V = torch.linalg.eigh(S)
+            null = values <= noise[..., None]
+            vanishes = (M @ (V * null[..., None, :])).abs().square().sum(-2).amax(-1).sqrt() <= 8 * noise
+            # Where M vanishes, S may be given any eigenvalue. The others are lowered, which errs on the safe side.
+            filler = torch.where(size > 0, size, 1)[..., None]
+            shift = (V * torch.where(null, filler, -noise[..., None] / 2)[..., None, :]) @ V.mH
+        R, failed = torch.linalg.cholesky_ex(S + shift)
+        gain = torch.linalg.svdvals(torch.linalg.solve_triangular(R, M.mH, upper=False))[..., 0]
+        alpha = torch.where(vanishes & (failed == 0), reciprocal(gain.square() * (1 + slack)), 0)
+        mu = (least - noise).clamp_min(0)
+        beta = size * (1 + slack)
+        if not is_concrete(M):
+            return _Constants(beta, alpha, mu, False)
+        symmetric = bool(((M - S).abs().square().sum((-2, -1)).sqrt() <= noise).all())
+        return _Constants(beta, alpha if alpha.all() else None, mu if mu.all() else None, symmetric)
+
+    def _fit_map(self, x: Tensor) -> dict[str, Any]:
+        return {"M": fit_matrix(self._matrix(), x, self._name("M")), **self._fit_data(x, "b")}
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        fitted, found = self._fit_map(x), self._derive()
+        constants: list[Any] = [None if value is None else as_scalar(value, x) for value in found[:3]]
+        return {**fitted, "_constants": _Constants._make([*constants, found.symmetric]), "_step": None}
+
+    def forward(self, x: Tensor) -> Tensor:
+        M, b = (self.M, self.b) if self._fitted else self._fit_map(x).values()
+        return multiply(M, x) if b is None else multiply(M, x) + b
+
+    def _invert(self, gamma: Scalar) -> Tensor:
+        step = as_scalar(gamma, self.M)
+        identity = torch.eye(self.M.shape[-1], device=self.M.device, dtype=self.M.dtype)
+        return torch.linalg.inv_ex(identity + step[..., None, None] * self.M).inverse
+
+    def factor(self, gamma: Tensor) -> Self:
+        return self.replace(_step=gamma, _inverse=self._invert(gamma)) if self._fitted else self
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op, step = self._for(x), per_sample(gamma, x)
+        inverse = op._inverse if gamma is op._step else op._invert(gamma)
+        return multiply(inverse, x if op.b is None else x - step * op.b)
+
+    def inverse_map(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        op = self._for(like)
+        inverse, b = torch.linalg.inv_ex(op.M).inverse, op.b
+        return lambda u: multiply(inverse, u if b is None else u - b)
+
+    @property
+    def has_inverse_map(self) -> bool:
+        return self.strong_monotonicity is not None
+
+    @property
+    def lipschitz(self) -> Scalar:
+        return self._derive().lipschitz
+
+    @property
+    def cocoercivity(self) -> Scalar | None:
+        return self._derive().cocoercivity
+
+    @property
+    def strong_monotonicity(self) -> Scalar | None:
+        return self._derive().strong_monotonicity
+
+    @property
+    def is_subdifferential(self) -> bool:  # type: ignore[override]
+        return self._derive().symmetric
+
+
+class Quadratic(Affine):
+    """The gradient of ``½⟨x, Mx⟩ + ⟨b, x⟩``. Only the symmetric part of ``M`` counts, and it must be semidefinite."""
+
+    is_subdifferential = True
+
+    def _matrix(self) -> Tensor:
+        return (self.M + self.M.mH) / 2

@@ -1,0 +1,148 @@
+"""Subdifferentials of norms. By Moreau's identity, each resolvent is ``x`` less a projection onto the dual ball."""
+
+from typing import Any, Self
+
+from torch import Tensor
+
+from ...spaces import Scalar, per_sample
+from ..coefficients import ClosedForm, Dims, fit_dims, magnitude, spread
+from .projections import clip, clip_modulus, group_factor, l1_ball_factor
+
+
+class L1(ClosedForm):
+    """The subdifferential of ``Σ weight·|xᵢ|``. Its resolvent is soft thresholding.
+
+    Args:
+        weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each entry.
+    """
+
+    weight: Any
+    is_entrywise = True
+    _step: Tensor | None = None
+    _bounds: tuple[Tensor, Tensor]
+    _shape: tuple[int, ...]
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__()
+        self._hold_weights(weight=weight)
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        shape = () if x.is_complex() else (-1, *[1] * (x.ndim - 1))
+        return {**self._fit_weights(x, "weight", entrywise=True), "_shape": shape, "_step": None}
+
+    def factor(self, gamma: Tensor) -> Self:
+        if not (self._fitted and self._shape):
+            return self
+        step, weight = (t.reshape(self._shape) if t.ndim == 1 else t for t in (gamma, self.weight))
+        threshold = step.to(weight.dtype) * weight
+        return self.replace(_step=gamma, _bounds=(-threshold, threshold))
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        if gamma is self._step:
+            return x - clip(x, *self._bounds)
+        return x - clip_modulus(x, per_sample(gamma, x) * spread(self._for(x).weight, x))
+
+    def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        return clip_modulus(x, spread(self._for(x).weight, x))
+
+
+class GroupL2(ClosedForm):
+    """The subdifferential of ``Σ weight·‖group‖₂``. After `Gradient`, this is isotropic total variation.
+
+    Args:
+        weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each group.
+        dim: The dimension, or dimensions, along which entries form a group.
+    """
+
+    weight: Any
+    _dims: tuple[int, ...]
+
+    def __init__(self, weight: Scalar = 1.0, dim: Dims = 1) -> None:
+        super().__init__()
+        self._hold_weights(weight=weight)
+        self.dim = dim
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        dims = fit_dims(self.dim, x, type(self).__name__)
+        weight = self._fit_weights(x, "weight", entrywise=True)["weight"]
+        if weight.ndim > 1 and any(weight.shape[d] != 1 for d in dims):
+            raise ValueError(
+                f"{self._name('weight')} has shape {tuple(weight.shape)}, but a group has one weight: the size along "
+                f"dimensions {dims} must be 1."
+            )
+        return {"weight": weight, "_dims": dims}
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op = self._for(x)
+        return x * (1 - group_factor(x, per_sample(gamma, x) * spread(op.weight, x), op._dims))
+
+    def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op = self._for(x)
+        return x * group_factor(x, spread(op.weight, x), op._dims)
+
+
+class L2(GroupL2):
+    """The subdifferential of ``weight·‖x‖₂``, not squared, over the whole sample."""
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__(weight, dim=None)
+
+
+class Linf(ClosedForm):
+    """The subdifferential of ``weight·maxᵢ|xᵢ|``.
+
+    Args:
+        weight: A number, or one for each sample.
+        dim: Take the maximum along these dimensions and sum over the rest. By default, over the whole sample.
+    """
+
+    weight: Any
+    _dims: tuple[int, ...]
+
+    def __init__(self, weight: Scalar = 1.0, *, dim: Dims = None) -> None:
+        super().__init__()
+        self._hold_weights(weight=weight)
+        self.dim = dim
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        return {**self._fit_weights(x, "weight"), "_dims": fit_dims(self.dim, x, "Linf")}
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op = self._for(x)
+        return x * (1 - l1_ball_factor(x.abs(), per_sample(gamma, x) * spread(op.weight, x), op._dims))
+
+    def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op = self._for(x)
+        return x * l1_ball_factor(x.abs(), spread(op.weight, x), op._dims)
+
+
+class ElasticNet(ClosedForm):
+    """The subdifferential of ``l1·‖x‖₁ + (l2/2)·‖x‖²``, which is ``l2``-strongly monotone."""
+
+    l1: Any
+    l2: Any
+    is_entrywise = True
+
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
+        super().__init__()
+        self._hold_weights(l1=l1, l2=l2)
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        return self._fit_weights(x, "l1", entrywise=True) | self._fit_weights(x, "l2")
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op, step = self._for(x), per_sample(gamma, x)
+        return (x - clip_modulus(x, step * spread(op.l1, x))) / (1 + step * spread(op.l2, x))
+
+    def inverse_map(self, like: Tensor) -> Any:
+        op = self._for(like)
+        l1, l2 = spread(op.l1, like), spread(op.l2, like)
+        return lambda u: (u - clip_modulus(u, l1)) / l2
+
+    @property
+    def has_inverse_map(self) -> bool:
+        return self.strong_monotonicity is not None
+
+    @property
+    def strong_monotonicity(self) -> Scalar | None:
+        return magnitude(self.l2) if isinstance(self.l2, Tensor) or self.l2 else None

@@ -1,0 +1,1 @@
+"""Resolvents that need an iteration of their own."""

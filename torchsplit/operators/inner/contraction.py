@@ -1,0 +1,102 @@
+"""The fixed point of a contraction with a known rate, in a number of steps that is worked out beforehand."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ...checks import is_concrete
+from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
+
+MOST_STEPS = 50_000
+
+Decay: TypeAlias = tuple[float, float] | tuple[Tensor, Tensor]
+"""``(rate, lead)``: after n steps the relative error is at most ``lead · rateⁿ``."""
+
+
+def frozen(value: Scalar) -> Scalar:
+    """A scalar without its gradient, for what steers an iteration but does not move its fixed point."""
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def read_decay(rate: Scalar, lead: Scalar) -> Decay:
+    """The worst rate and lead of a batch, as numbers where they can be read. This is the one host synchronisation."""
+    like = rate if isinstance(rate, Tensor) else lead
+    if not isinstance(like, Tensor):
+        return float(rate), float(lead)
+    worst_rate, worst_lead = ((value + torch.zeros_like(like)).detach().max() for value in (rate, lead))
+    if torch.compiler.is_compiling():
+        return worst_rate, worst_lead
+    return (float(worst_rate), float(worst_lead)) if is_concrete(like) else (0.0, 1.0)
+
+
+def count_steps(decay: Decay, tolerance: float | None, dtype: torch.dtype) -> Any:
+    """The fewest steps that reach ``tolerance``, or rounding error in ``dtype``; `MOST_STEPS` + 1 if it takes more."""
+    rate, lead = decay
+    target = max(tolerance or 0.0, 4 * torch.finfo(dtype).eps)
+    if isinstance(rate, Tensor) and isinstance(lead, Tensor):
+        needed = (lead / target).log() / rate.log().neg().clamp_min(1e-30)
+        return needed.nan_to_num(math.inf).clamp(1, MOST_STEPS + 1).ceil().long()
+    if not (rate < 1 and lead < math.inf):
+        return MOST_STEPS + 1
+    return 1 if rate <= 0 else min(max(1, math.ceil(math.log(target / lead) / math.log(rate))), MOST_STEPS + 1)
+
+
+def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Tensor) -> Vector:
+    """Apply ``update`` ``count`` times. A long run is differentiated implicitly, so it stores a single step."""
+    if isinstance(count, Tensor):
+        return _traced(update, state, count)
+    state = update(state)
+    if count <= 2 or _is_transformed() or not any(t.requires_grad for t in leaves(state)):
+        for _ in range(count - 1):
+            state = update(state)
+        return state
+    with torch.no_grad():
+        for _ in range(count - 2):
+            state = update(state)
+    before = blockwise(lambda t: t.detach().requires_grad_(), state)
+    after = leaves(update(before))
+    return from_leaves(_Implicit.apply(leaves(before), count, *after), state)
+
+
+def _is_transformed() -> bool:
+    """Whether tracing, `torch.func` or gradient checkpointing is at work. Each needs the steps as plain operations."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return True
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def _traced(update: Callable[[Vector], Vector], state: Vector, count: Tensor) -> Vector:
+    """The loop as one node of a graph, for a count that is known only when the graph runs."""
+
+    def body(done: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        following = leaves(update(from_leaves(tensors, state)))
+        return done + 1, *[t.clone(memory_format=torch.contiguous_format) for t in following]
+
+    start = [t.clone(memory_format=torch.contiguous_format) for t in leaves(state)]
+    result = torch.while_loop(lambda done, *_: done < count, body, (torch.zeros_like(count), *start))
+    return from_leaves(result[1:], state)
+
+
+class _Implicit(torch.autograd.Function):
+    """The identity, whose backward sums the Neumann series of the step's Jacobian. That series has the same rate."""
+
+    @staticmethod
+    def forward(ctx: Any, before: list[Tensor], count: int, *after: Tensor) -> tuple[Tensor, ...]:
+        ctx.before, ctx.after, ctx.count = before, after, count
+        return tuple(t.clone() for t in after)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "A resolvent found by an inner iteration has no second derivative through create_graph=True. "
+                "Use torch.func, which differentiates every inner step."
+            )
+        total = gradients
+        for _ in range(ctx.count - 1):
+            terms = torch.autograd.grad(ctx.after, ctx.before, total, retain_graph=True, materialize_grads=True)
+            total = tuple(g + term for g, term in zip(gradients, terms, strict=True))
+        return None, None, *total
