@@ -8,6 +8,8 @@ model:
   start_from: fast-color
   noise: [1, 50]
   validation_noise: [25]
+  extra_tasks:
+    - {task: {class_path: torchsplit.imaging.Denoising}, noise: [1, 6], share: 0.12}
   noise_weighting: 1.0
   optimizer: {class_path: torchsplit.training.Muon}
   learning_rate: 0.0005
@@ -20,7 +22,9 @@ data:
   patch_size: 64
   batch_size: 3
   batches_per_epoch: 1000
+  graphics: 0.1
+  dyes: 0.08
   validation_crop: 160
   validation_images: 32
 trainer:
-  max_time: "00:00:07:00"
+  max_time: "00:00:09:00"

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -9,22 +10,50 @@ import pytest
 import torchsplit as ts
 
 PACKAGE = Path(ts.__file__).parent
-ORDER = ["linear", "operators", "learned", "iterations", "problems", "networks", "imaging", "training", "cli"]
+ORDER = [
+    "linear",
+    "operators",
+    "learned",
+    "iterations",
+    "problems",
+    "networks",
+    "storage",
+    "imaging",
+    "training",
+    "cli",
+]
 
 
 def rank(name):
     return ORDER.index(name) if name in ORDER else -1
 
 
+def imports(path):
+    """The modules of the package that a file imports, and whether it does so on being loaded."""
+    package, tree = ["torchsplit", *path.relative_to(PACKAGE).parts[:-1]], ast.parse(path.read_text("utf-8"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            base = [*package[: len(package) + 1 - node.level] * bool(node.level), *filter(None, [node.module])]
+            names = [
+                ".".join([*base, alias.name]) if base == ["torchsplit"] else ".".join(base) for alias in node.names
+            ]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from ((name, node in tree.body) for name in names if name.startswith("torchsplit."))
+
+
+FILES = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+
+
 def test_imports_point_only_up_the_list():
-    wrong = []
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and path.name != "__main__.py":
-                targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                wrong += [(parts, target) for target in targets if rank(target) > rank(parts[0])]
-    assert wrong == []
+    pairs = [(name, other) for name, path in FILES.items() if path.stem != "__main__" for other, _ in imports(path)]
+    assert len(pairs) > 500
+    assert [pair for pair in pairs if rank(pair[1].split(".")[1]) > rank(pair[0].split(".")[1])] == []
+
+
+def test_no_imports_go_in_a_circle():
+    graph = {name: {other for other, at_load in imports(path) if at_load} for name, path in FILES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(FILES)
 
 
 def test_solving_loads_no_heavy_library():
@@ -36,7 +65,9 @@ def test_solving_loads_no_heavy_library():
     assert result.stdout.strip() == "[]", result.stderr
 
 
-@pytest.mark.parametrize("name", ["torchsplit", *[f"torchsplit.{name}" for name in ORDER[:-1]]])
+@pytest.mark.parametrize(
+    "name", ["torchsplit", *[f"torchsplit.{name}" for name in ORDER if name not in ("storage", "cli")]]
+)
 def test_every_public_name_loads_and_has_a_docstring(name):
     package = importlib.import_module(name)
     assert [public for public in package.__all__ if not getattr(package, public).__doc__] == []

@@ -8,8 +8,6 @@ from . import problems as problems
 from . import spaces as spaces
 from . import training as training
 from .imaging import Downsample as Downsample
-from .imaging import load as load
-from .imaging import save as save
 from .iterations import ADMM as ADMM
 from .iterations import BackwardForward as BackwardForward
 from .iterations import BlockError as BlockError
@@ -52,6 +50,7 @@ from .iterations import ResolventCompositionMethod as ResolventCompositionMethod
 from .iterations import SaddleSplitting as SaddleSplitting
 from .iterations import Schedule as Schedule
 from .iterations import Tseng as Tseng
+from .iterations import Unconstrained as Unconstrained
 from .iterations import VariableMetric as VariableMetric
 from .iterations import WarpedResolvent as WarpedResolvent
 from .iterations import choose as choose
@@ -73,6 +72,7 @@ from .linear import Wavelet as Wavelet
 from .networks import Certificate as Certificate
 from .networks import ConvergenceWarning as ConvergenceWarning
 from .networks import Equilibrium as Equilibrium
+from .networks import PerLayer as PerLayer
 from .networks import Snapshot as Snapshot
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled
@@ -138,3 +138,5 @@ from .operators import Subspace as Subspace
 from .operators import Yosida as Yosida
 from .operators import Zero as Zero
 from .operators import audit as audit
+from .storage.checkpoint import load as load
+from .storage.checkpoint import save as save

@@ -1,15 +1,29 @@
 """What linear maps and monotone operators share: how they hold data, and how far their claims can be trusted."""
 
-from typing import Any, Literal, Self, TypeAlias
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from .checks import require_same_device
-from .spaces import Vector, real_dtype
+from .spaces import Vector, as_vector, blockwise, leaves, real_dtype
 
 Evidence: TypeAlias = Literal["proved", "declared", "unknown"]
 """Why a property is believed: by construction, on a user's word, or for no firm reason (an estimate, say)."""
+
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+class Cost(IntEnum):
+    """What an evaluation costs beside a pass over its input. A solve checks and accelerates sooner where it is high."""
+
+    LIGHT = 0
+    MEDIUM = 1
+    HEAVY = 2
 
 
 class Component(nn.Module):
@@ -17,6 +31,9 @@ class Component(nn.Module):
 
     basis: Evidence = "proved"
     """The evidence for this module's own claims, its parts aside. A class outside torchsplit is at best declared."""
+
+    cost = Cost.LIGHT
+    """The cost of this module's own work, its parts aside."""
 
     def evidence(self) -> Evidence:
         """The weakest evidence among this module and its parts."""
@@ -34,26 +51,44 @@ class Component(nn.Module):
         """
         return self
 
+    def stops_early(self, rounding: float) -> bool:
+        """Whether an inner iteration of this module stops at an error above ``rounding``, by the user's choice."""
+        return False
+
+    def doubt(self) -> str | None:
+        """A hypothesis that this module needs and cannot show at this call."""
+        return None
+
     def hold(self, name: str, value: Any) -> None:
         """Store a number, tensor, parameter or module so that ``.to()`` and ``state_dict()`` see it."""
-        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            self.register_buffer(name, value)
-        else:
-            setattr(self, name, value)
+        hold(self, name, value)
 
     def replace(self, **attributes: Any) -> Self:
         """A shallow copy with some attributes replaced, for `prepare` to return."""
-        twin = object.__new__(type(self))
-        state = dict(self.__dict__)
-        for table in ("_parameters", "_buffers", "_modules"):
-            state[table] = {name: value for name, value in state[table].items() if name not in attributes}
-        for name, value in attributes.items():
-            state[name] = value  # A module too, since `nn.Module` takes a microsecond to look one up.
-            if isinstance(value, nn.Module):
-                state["_modules"][name] = value
-        for name, value in state.items():
-            object.__setattr__(twin, name, value)
-        return twin
+        return replaced(self, **attributes)
+
+
+def hold(module: nn.Module, name: str, value: Any) -> None:
+    """Set an attribute, as a buffer if it is a plain tensor. A computed tensor keeps its gradient."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def replaced(module: Module, /, **attributes: Any) -> Module:
+    """A shallow copy of a module with some attributes replaced."""
+    twin = object.__new__(type(module))
+    state = dict(module.__dict__)
+    for table in ("_parameters", "_buffers", "_modules"):
+        state[table] = {name: value for name, value in state[table].items() if name not in attributes}
+    for name, value in attributes.items():
+        state[name] = value  # A module too, since `nn.Module` takes a microsecond to look one up.
+        if isinstance(value, nn.Module):
+            state["_modules"][name] = value
+    for name, value in state.items():
+        object.__setattr__(twin, name, value)
+    return twin
 
 
 def follow(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
@@ -61,3 +96,22 @@ def follow(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
     require_same_device(coefficients, name, x)
     dtype = real_dtype(x)
     return coefficients.to(torch.promote_types(dtype, torch.complex64) if coefficients.is_complex() else dtype)
+
+
+def call_user(function: Callable[..., Vector], x: Vector, *arguments: Any, **keywords: Any) -> Vector:
+    """A user's function of ``x``. A module computes in the precision of its weights, and answers in that of ``x``."""
+    weights = function.parameters() if isinstance(function, nn.Module) else ()
+    precisions = {real_dtype(t) for t in weights if t.is_floating_point() or t.is_complex()}
+    given = real_dtype(leaves(x)[0])
+    if not precisions or given in precisions:
+        return as_vector(function(x, *arguments, **keywords))
+
+    def convert(t: Any, dtype: torch.dtype) -> Any:
+        if not isinstance(t, Tensor) or not (t.is_floating_point() or t.is_complex()):
+            return t
+        return t.to(torch.promote_types(dtype, torch.complex64) if t.is_complex() else dtype)
+
+    own = max(precisions, key=lambda dtype: dtype.itemsize)
+    arguments, keywords = tree_map(lambda t: convert(t, own), (arguments, keywords))
+    result = function(blockwise(lambda t: convert(t, own), x), *arguments, **keywords)
+    return blockwise(lambda t: convert(t, given), as_vector(result))

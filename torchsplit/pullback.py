@@ -59,4 +59,4 @@ class _Refuse(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise NotImplementedError(f"{ctx.label} has first derivatives only.")
+        raise NotImplementedError(f"{ctx.label} has first derivatives only, and no second derivatives.")

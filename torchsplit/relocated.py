@@ -39,6 +39,7 @@ _MOVES = [
     ("imaging", "imaging.io", "files picture samples"),
     ("imaging", "imaging.photos", "noise quality"),
     ("imaging", "storage", "checkpoint"),
+    ("training", "training", "module:restoration"),
 ]
 RELOCATED = {
     f"torchsplit.{old}.{name.partition(':')[0]}": f"torchsplit.{new}.{name.rpartition(':')[2]}"

@@ -175,4 +175,13 @@ def reciprocal(value: Scalar) -> Scalar:
     if not isinstance(value, Tensor):
         return math.inf if value == 0 else 1 / value
     zero, infinite = value == 0, value == math.inf
-    return torch.where(zero, math.inf, torch.where(infinite, 0, 1 / torch.where(zero | infinite, 1, value)))
+    return torch.where(zero, math.inf, torch.where(infinite, 0, invert(torch.where(zero | infinite, 1, value))))
+
+
+def invert(value: Scalar) -> Any:
+    """``1 / value`` for a finite, non-zero value. Unlike that quotient's, its backward pass forms no ``1 / value²``."""
+    if not (isinstance(value, Tensor) and value.requires_grad):
+        return 1 / value
+    unit = 1 / value.detach()
+    unit = unit.nan_to_num(1, 1, 1)
+    return unit / (value * unit)

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
+from torchsplit.imaging.restorers.architectures import ARCHITECTURES
 
 import torchsplit as ts
 from torchsplit.imaging import available_models, checkpoint_info
-from torchsplit.imaging.restorers.architectures import ARCHITECTURES
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = ROOT / "tests/fixtures/format-1"

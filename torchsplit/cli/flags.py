@@ -78,6 +78,12 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         help="a name from `torchsplit models`, a family (fast, adaptive) that follows each image's colour, "
         "or a checkpoint file (default: fast to denoise, adaptive otherwise)",
     )
+    group.add_argument(
+        "--model-class",
+        metavar="MODULE.CLASS",
+        help="for a checkpoint of your own network: its class, or a function that builds it, in the working folder or "
+        "an installed package",
+    )
     group.add_argument("--strength", type=positive, default=1.0, help="above 1 smooths more, below 1 less")
     add_device(group)
     group = parser.add_argument_group("large and deep images")

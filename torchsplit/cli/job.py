@@ -6,13 +6,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import torch
+from torch import nn
 from tqdm import tqdm
 
 from ..imaging.io.matrices import read_kernel, read_mask
+from ..imaging.photos.blind import Units
 from ..imaging.photos.degradations import Blurred, Degradation, Masked, Reduced
 from ..imaging.photos.tiles import ALIGNMENT, Tiling, Window
 from ..imaging.restorers.base import Restorer
-from ..storage.checkpoint import available_models, load
+from ..imaging.restorers.blind import BlindRestorer
+from ..importing import import_named
+from ..storage.checkpoint import CheckpointInfo, available_models, checkpoint_info, load
+from .flags import UsageError
 from .messages import say
 
 COLORS = {1: "gray", 3: "color"}
@@ -33,28 +38,40 @@ class Models:
 
     Attributes:
         names: The name or path of each model that has been asked for, by the image's number of channels.
+        blind: The chosen model, if it is called on an image alone and takes no forward model.
+        units: Those in which the chosen model was trained, if that was on measured images.
     """
 
-    def __init__(self, choice: str | None, task: str, device: torch.device) -> None:
+    def __init__(self, choice: str | None, task: str, device: torch.device, class_path: str | None = None) -> None:
         self.device, self.names = device, dict[int, str]()
+        self.units: Units | None = None
+        self.blind: nn.Module | None = None
         self._available = set(available_models())
         self._loaded: dict[str, Restorer] = {}
         self._only: str | None = None
         # A few unrolled layers are enough to denoise. The other tasks need an iteration that runs until it settles.
         self._families = ["fast", "adaptive", "firm"] if task == "denoise" else ["adaptive", "fast", "firm"]
         if choice is None:
+            if class_path is not None:
+                raise UsageError("--model-class needs the weights too: give --model FILE")
             return
         if f"{choice}-gray" in self._available or (choice in self._available and choice.endswith("-color")):
             self._families = [choice.removesuffix("-color")]
         else:
-            self._only = choice
-            self._load(choice)
+            self._only, info = choice, checkpoint_info(choice)
+            self.units = Units(**info.units) if info.units else None
+            model = load(choice, into=_built(class_path, info) if class_path else None, device=device)
+            self._loaded[choice] = model
+            if isinstance(model, BlindRestorer) or not isinstance(model, Restorer):
+                self.blind = model
+                if task != "denoise":
+                    raise UsageError(f"{choice} maps an image to an image, and cannot be given --task {task}")
 
     def __call__(self, channels: int) -> Restorer:
-        names = (f"{family}-{color}" for family in self._families for color in (COLORS[channels], "gray"))
+        names = (f"{family}-{color}" for family in self._families for color in (COLORS.get(channels, "gray"), "gray"))
         name = self._only or next((name for name in names if name in self._available), None)
         if name is None:
-            raise ValueError(f"no pretrained model for a {COLORS[channels]} image is installed; give --model FILE")
+            raise ValueError(f"no pretrained model for {channels} channel(s) is installed; give --model FILE")
         self.names[channels] = name
         return self._load(name)
 
@@ -62,6 +79,22 @@ class Models:
         if name not in self._loaded:
             self._loaded[name] = load(name, device=self.device)
         return self._loaded[name]
+
+
+def _built(class_path: str, info: CheckpointInfo) -> nn.Module:
+    """The user's network, from the keywords that ``fit`` gave its class."""
+    make = import_named(class_path)
+    keywords = info.keywords if isinstance(make, type) else {}
+    try:
+        model = make(**keywords)
+    except TypeError as error:
+        raise ValueError(
+            f"{class_path} cannot be built from the checkpoint's keywords {keywords}: {error}. "
+            "Name a function without arguments that builds it."
+        ) from error
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"--model-class {class_path} gives a {type(model).__name__}, not an nn.Module")
+    return model
 
 
 def read_degradation(task: str, args: argparse.Namespace, kernel: Path | None) -> Degradation:

@@ -10,14 +10,17 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..imaging.io.files import find_images, read_pages
+from ..imaging.io.files import find_images, match_images, read_pages
 from ..imaging.io.matrices import find_kernels
 from ..imaging.io.picture import to_gray
+from ..imaging.photos.blind import takes
 from ..imaging.photos.degradations import Degradation
 from ..imaging.photos.pipeline import restore_tiled, without_repeats
-from ..imaging.photos.quality import random_mask, score
+from ..imaging.photos.quality import psnr, random_mask, score
+from ..imaging.restorers.base import Restorer
 from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
 from .messages import say
+from .pages import restore_pages, run_blind
 
 # Far more than the pairs of image and kernel in any set, so that the pages of a file and the seeds share no noise.
 SEED_STRIDE = 1_000_003
@@ -25,17 +28,25 @@ SEED_STRIDE = 1_000_003
 
 def score_files(task: str, args: argparse.Namespace) -> int:
     """Print the mean PSNR over the images and kernels, and return the exit status."""
-    paths = [args.folder] if args.folder.is_file() else find_images(args.folder)
+    targets: dict[Path, Any] = {args.folder: args.targets}
+    if not args.folder.is_file():
+        pairs: Any = match_images(args.folder, args.targets) if args.targets else None
+        targets = dict(pairs) if pairs else dict.fromkeys(find_images(args.folder))
+    paths = list(targets)
     kernels: list[Any] = [None] if args.kernel is None else find_kernels(args.kernel)
     degradations = {kernel: read_degradation(task, args, kernel) for kernel in kernels}
-    models = Models(args.model, task, choose_device(args.device))
+    models = Models(args.model, task, choose_device(args.device), args.model_class)
     failures, results = Failures(), []
     for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
         with failures.guard(path):
             seed = args.seed * SEED_STRIDE + index * len(kernels)
-            results += list(_score_file(path, seed, task, degradations, models, args))
+            if args.targets is None:
+                results += list(_score_file(path, seed, task, degradations, models, args))
+            else:
+                results += list(_score_pair(path, targets[path], degradations[args.kernel], models, args))
     if results:
-        for warning in {range_warning(args.sigma, models(channels)) for channels in list(models.names)} - {None}:
+        used = [] if args.targets or models.blind is not None else list(models.names)
+        for warning in {range_warning(args.sigma, models(channels)) for channels in used} - {None}:
             say("warning", warning)
         summary = {
             "task": task,
@@ -72,14 +83,39 @@ def _score_file(
             restore = partial(
                 restore_tiled, model, sigma=sigma, degradation=degradation, strength=args.strength, tiling=tiles
             )
+            if models.blind is not None:
+                told = args.sigma if takes(model, "sigma") and not isinstance(model, Restorer) else None
+                restore = partial(run_blind, models, white=page.white, args=args, source=path, sigma=told)
             before, after = score(restore, clean, sigma, degradation, seed)
             case = {"file": str(path), "page": number + 1, "kernel": kernel and str(kernel)}
             yield case | {"psnr": after, "input_psnr": before}
 
 
+def _score_pair(
+    path: Path, target: Path, degradation: Degradation, models: Models, args: argparse.Namespace
+) -> Iterator[dict[str, Any]]:
+    """Restore a measured file as ``restore`` would. The peak is the white level of its target."""
+    inputs, truths = (read_pages(p, white=args.white, max_megapixels=args.max_megapixels) for p in (path, target))
+    previews = [degradation.preview(page.planes * page.white) for page in inputs]
+    found, wanted = [tuple(y.shape) for y in previews], [tuple(page.planes.shape) for page in truths]
+    if found != wanted:
+        raise ValueError(
+            f"{path} gives {len(found)} page(s) of shape {found[0]}, but {target} has {len(wanted)} of {wanted[0]}"
+        )
+    if not all(page.planes.isfinite().all() for page in truths):
+        raise ValueError(f"{target}: contains NaN or infinity")
+    restore_pages(inputs, path, degradation, models, args)
+    for number, (preview, page, truth) in enumerate(zip(previews, inputs, truths, strict=True)):
+        low, high = truth.planes.aminmax()
+        x = (page.planes * (page.white / truth.white)).clamp(min(float(low), 0), max(float(high), 1))
+        case = {"file": str(path), "page": number + 1, "target": str(target)}
+        yield case | {"psnr": psnr(x, truth.planes), "input_psnr": psnr(preview / truth.white, truth.planes)}
+
+
 def _sentence(summary: dict[str, Any], kernels: int) -> str:
     count = f"{summary['images']} image" + "s" * (summary["images"] > 1) + f" × {kernels} kernels" * (kernels > 1)
+    noise = "measured noise" if summary["sigma"] is None else f"sigma {summary['sigma']:g}"
     return (
         f"PSNR {summary['psnr']:.2f} dB (input {summary['input_psnr']:.2f} dB): "
-        f"{summary['task']}, sigma {summary['sigma']:g}, {summary['model']}, {count}"
+        f"{summary['task']}, {noise}, {summary['model']}, {count}"
     )

@@ -22,6 +22,7 @@ from .pretrained import load as load
 from .pretrained import save as save
 from .restorers.adaptive import AdaptiveRestorer as AdaptiveRestorer
 from .restorers.base import Restorer as Restorer
+from .restorers.blind import BlindRestorer as BlindRestorer
 from .restorers.fast import FastRestorer as FastRestorer
 from .restorers.firm import FirmRestorer as FirmRestorer
 from .tasks import CTReconstruction as CTReconstruction

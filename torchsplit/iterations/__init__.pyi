@@ -10,9 +10,12 @@ from .blocks.schedules import RecordedSchedule as RecordedSchedule
 from .blocks.schedules import Schedule as Schedule
 from .choice import choose as choose
 from .core.base import Iteration as Iteration
+from .core.inclusion import Inclusion as Inclusion
+from .core.inclusion import Term as Term
 from .core.plan import Plan as Plan
 from .core.plan import State as State
 from .core.plan import Steps as Steps
+from .core.ranges import Unconstrained as Unconstrained
 from .core.roles import Operators as Operators
 from .methods.admm import ADMM as ADMM
 from .methods.backward_forward import BackwardForward as BackwardForward

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..checks import require_size
-from ..component import follow
+from ..component import Cost, follow
 from ..operators.inner.iterated import Explicit
 
 
@@ -20,6 +20,7 @@ class PooledClip(Explicit):
     shares out a total weight of at most 1, so the sum is firmly nonexpansive.
     """
 
+    cost = Cost.HEAVY
     cocoercivity = lipschitz = 1.0
     is_subdifferential = True
     shift: Tensor | float = 0.0
@@ -61,6 +62,7 @@ class PooledClip(Explicit):
 class LocalWeights(Explicit):
     """``u ↦ w ⊙ u``, with weights that the caller has confined to [0, 1]."""
 
+    cost = Cost.HEAVY
     cocoercivity = lipschitz = 1.0
     is_subdifferential = True
     weights: Tensor

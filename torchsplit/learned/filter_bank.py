@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import require_size
-from ..component import follow
+from ..component import Cost, follow
 from ..linear.base import LinearOperator
 from ..linear.convolution import Convolution
 from ..linear.convolution_norm import spectral_bound
@@ -21,6 +21,8 @@ class FilterBank(LinearOperator):
     banks. It does not raise this one's, which holds the mirror images of each of its filters, up to sign: such a bank
     has equal energy on each mirrored copy of the input, so its norm is at most that of a circular convolution.
     """
+
+    cost = Cost.HEAVY
 
     def __init__(self, channels: int, filters: int, kernel_size: int, ndim: int, max_gain: float) -> None:
         super().__init__()

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..component import Cost
 from ..linear.bounds import margin, widened
 from ..operators.inner.iterated import OneStep, check_tolerance
 from ..precision import full_precision
@@ -59,6 +60,7 @@ class Bends(nn.Module):
 class FirmNetwork(OneStep):
     """The operator whose resolvent at step 1 is ``(Id + N)/2``. A subclass gives a 1-Lipschitz ``N`` of real inputs."""
 
+    cost = Cost.HEAVY
     _weights: Any = None
     _shrink: Tensor
 

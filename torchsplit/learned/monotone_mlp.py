@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..component import Cost
 from ..linear.bounds import round_up, widened
 from ..operators.inner.iterated import Explicit, InnerPlan, check_tolerance
 from ..precision import full_precision
@@ -42,6 +43,7 @@ class MonotoneMLP(Explicit):
         tolerance: the relative error allowed in the resolvent; by default, rounding error.
     """
 
+    cost = Cost.HEAVY
     _parts: _Parts | None = None
 
     def __init__(

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from ..component import Cost, call_user
 from ..operators.base import MonotoneOperator
 from ..operators.requirements import resolvable
-from ..spaces import Scalar, Vector, as_scalar, as_vector, leaves
+from ..spaces import Scalar, Vector, as_scalar, leaves
 
 
 class PlugAndPlay(MonotoneOperator):
@@ -23,6 +24,7 @@ class PlugAndPlay(MonotoneOperator):
         **options: keyword arguments for a function or module, such as ``sigma=0.05``.
     """
 
+    cost = Cost.HEAVY
     depends_on_step = True
     _step: Tensor | None = None
 
@@ -50,7 +52,7 @@ class PlugAndPlay(MonotoneOperator):
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         if isinstance(self.denoiser, MonotoneOperator):
             return self.denoiser.resolvent(x, _own_step(self.denoiser) if self._step is None else self._step)
-        y = as_vector(self.denoiser(x, **{name: getattr(self, f"option_{name}") for name in self._options}))
+        y = call_user(self.denoiser, x, **{name: getattr(self, f"option_{name}") for name in self._options})
         before, after = ([tuple(t.shape) for t in leaves(v)] for v in (x, y))
         if before != after:
             raise ValueError(f"A denoiser must keep the shape of its input, but it turned {before} into {after}.")

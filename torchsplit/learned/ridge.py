@@ -4,6 +4,7 @@ from typing import Self
 
 from torch import Tensor, nn
 
+from ..component import Cost
 from ..operators.base import MonotoneOperator
 from ..operators.calculus.composite import Composite
 from .activations import LocalWeights, PooledClip
@@ -11,6 +12,8 @@ from .filter_bank import FilterBank
 
 
 class _OnFilters(Composite):
+    cost = Cost.HEAVY
+
     def prepare(self, x: Tensor) -> Self:
         L = self.L.prepare(x)
         # B needs only the shape of the responses, which is known without a convolution.

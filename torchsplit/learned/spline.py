@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from ..component import Cost
 from ..operators.base import MonotoneOperator
 from ..spaces import Scalar, as_scalar, per_sample, real_dtype, root
 from .arguments import bounded, check_counts, check_scale, checked_input
@@ -38,6 +39,7 @@ class _Table(NamedTuple):
 class _Curves(MonotoneOperator):
     """Increasing broken lines, with knots evenly spaced in ``p + a``, so that a piece may be steep or flat."""
 
+    cost = Cost.HEAVY
     is_subdifferential = True
     _graph: _Graph | None = None
     _direct: _Table

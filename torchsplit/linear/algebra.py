@@ -105,6 +105,10 @@ class Scaled(LinearOperator):
     def _modulus(self) -> Scalar:
         return self.factor.abs() if isinstance(self.factor, Tensor) else abs(self.factor)
 
+    def normal_slope(self) -> Scalar | None:
+        slope = self.L.normal_slope()
+        return None if slope is None else self.factor**2 * slope
+
 
 class Sum(LinearOperator):
     """``x ↦ first(x) + second(x)``."""

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torch import Tensor
 
-from ..component import Component
+from ..component import Component, Cost
 from ..spaces import Scalar, Vector, scale
+from .dense import identity_like, times
 
 Solver: TypeAlias = Callable[[Vector], Vector]
 """``v ↦ (Id + γL*L)⁻¹v``, for one γ."""
@@ -34,6 +35,8 @@ class LinearOperator(Component):
         def is_coisometry(self) -> bool: ...
     else:
         is_isometry = is_coisometry = False
+
+    cost = Cost.MEDIUM
 
     def forward(self, x: Vector) -> Vector:
         """``Lx``."""
@@ -70,6 +73,15 @@ class LinearOperator(Component):
             share = gamma / (1 + gamma)
             return lambda v: v - scale(share, self.normal(v))
         return None
+
+    def normal_slope(self) -> Scalar | None:
+        """``c``, if ``L*L = c·Id``."""
+        return 1.0 if self.is_isometry else None
+
+    def dense_normal(self, like: Tensor) -> Tensor | None:
+        """``L*L`` as a double-precision matrix along the last axis, if it is known as one."""
+        slope = self.normal_slope()
+        return None if slope is None else times(slope, identity_like(like))
 
     @property
     def H(self) -> LinearOperator:
@@ -115,6 +127,7 @@ class Identity(LinearOperator):
     """``x ↦ x``."""
 
     is_isometry = is_coisometry = True
+    cost = Cost.LIGHT
 
     def forward(self, x: Vector) -> Vector:
         return x

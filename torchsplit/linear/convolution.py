@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import require_finite
-from ..component import follow
+from ..component import Cost, follow
 from ..spaces import Scalar
 from .base import LinearOperator
 from .convolution_norm import spectral_bound
@@ -31,6 +31,7 @@ class Convolution(LinearOperator):
             positions where the filters fit.
     """
 
+    cost = Cost.HEAVY
     weight: Tensor
     _bound: Scalar | None = None
 

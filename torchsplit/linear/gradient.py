@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..component import Cost
 from ..spaces import Scalar, per_sample, real_dtype
 from .base import LinearOperator, Solver
 from .filtering import crop
@@ -22,6 +23,8 @@ class Gradient(LinearOperator):
         ndim: the number of spatial axes. Left out, the map takes signals ``(B, C, N)`` and images. Volumes
             ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
     """
+
+    cost = Cost.LIGHT
 
     def __init__(self, ndim: int | None = None) -> None:
         super().__init__()

@@ -5,6 +5,7 @@ from typing import Self
 from torch import Tensor
 
 from ..checks import require_finite
+from ..component import Cost
 from ..spaces import Scalar, per_sample
 from .base import LinearOperator, Solver
 from .bounds import round_down, round_up, widened
@@ -19,6 +20,7 @@ class Mask(LinearOperator):
             input, so ``(H, W)`` serves a whole batch and ``(batch, 1, H, W)`` gives each image its own.
     """
 
+    cost = Cost.LIGHT
     mask: Tensor
     _bounds: tuple[Tensor, Tensor] | None = None
 

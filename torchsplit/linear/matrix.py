@@ -69,6 +69,9 @@ class Matrix(LinearOperator):
         gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
         return self.replace(M=M, _gram=gram, _bounds=_singular_range(M, small))
 
+    def dense_normal(self, like: Tensor) -> Tensor:
+        return widened(self.M).mH @ widened(self.M)
+
 
 def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
     require_floating(x, "Matrix")

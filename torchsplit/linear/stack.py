@@ -7,12 +7,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..component import Cost
 from ..spaces import Blocks, Scalar, Vector, root, scale
 from .base import LinearOperator, Solver
+from .dense import total
 
 
 class Stack(LinearOperator):
     """``x ↦ (L₁x, …, Lₚx)``, with ``‖L‖² ≤ Σ‖Lₖ‖²``."""
+
+    cost = Cost.LIGHT
 
     def __init__(self, maps: Sequence[LinearOperator]) -> None:
         super().__init__()
@@ -46,6 +50,13 @@ class Stack(LinearOperator):
 
     def prepare(self, x: Vector) -> Self:
         return self.replace(maps=nn.ModuleList([L.prepare(x) for L in self.maps]))
+
+    def normal_slope(self) -> Scalar | None:
+        slopes = [part.normal_slope() for part in self.maps]
+        return None if any(slope is None for slope in slopes) else sum(slopes)
+
+    def dense_normal(self, like: Tensor) -> Tensor | None:
+        return total([part.dense_normal(like) for part in self.maps])
 
 
 class BlockDiagonal(LinearOperator):

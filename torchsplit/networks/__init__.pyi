@@ -6,4 +6,5 @@ from .engine.snapshot import Snapshot as Snapshot
 from .equilibrium import Equilibrium as Equilibrium
 from .solver import Solution as Solution
 from .solver import solve as solve
+from .unrolled import PerLayer as PerLayer
 from .unrolled import Unrolled as Unrolled

@@ -3,15 +3,16 @@
 from dataclasses import fields, replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..iterations.core.base import Iteration
+from ..iterations.core.binding import STEPS
 from ..iterations.core.ranges import Ranged
 from ..iterations.subproblems.metric import DiagonalMetric
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
 from .engine.options import GradientMode, Options
-from .solver import Solution, conclude, require_iteration, settle
+from .solver import Solution, conclude, fixed_point, require_iteration
 
 
 class Equilibrium(nn.Module):
@@ -49,22 +50,24 @@ class Equilibrium(nn.Module):
 
     def forward(self, x0: Vector, *, warm_start: Solution | Vector | None = None, **operators: Any) -> Vector:
         """The solution, from the start ``x0`` and the operators that come with the data."""
-        plan, z, run = settle(self.iteration, x0, operators, self._options(), warm_start)
+        plan, z, run = fixed_point(self.iteration, x0, operators, self._options(), warm_start, owner=self)
         with full_precision(run.residual.device):
-            return self._touch_steps(plan.method.solution(z, plan.ops, plan.steps))
+            return self._touch_steps(plan.method.solution(z, plan.ops, plan.steps), operators)
 
     def solve(self, x0: Vector, *, warm_start: Solution | Vector | None = None, **operators: Any) -> Solution:
         """As a call, but with all that `solve` reports."""
-        solution = conclude(*settle(self.iteration, x0, operators, self._options(), warm_start))
-        return replace(solution, x=self._touch_steps(as_vector(solution.x)))
+        solution = conclude(*fixed_point(self.iteration, x0, operators, self._options(), warm_start, owner=self))
+        return replace(solution, x=self._touch_steps(as_vector(solution.x), operators))
 
     def _options(self) -> Options:
         names = [option.name for option in fields(Options) if option.name != "compile"]
         return Options(compile=self.fused, **{name: getattr(self, name) for name in names})
 
-    def _touch_steps(self, x: Vector) -> Vector:
+    def _touch_steps(self, x: Vector, call: dict[str, Any]) -> Vector:
         """Give learnable steps a zero gradient rather than none, which distributed training would wait for."""
         raws = [part.raw for part in self.modules() if isinstance(part, Ranged | DiagonalMetric) and part.learnable]
+        given = [getattr(call[name], "raw", call[name]) for name in (*STEPS, "inertia") if name in call]
+        raws += [value for value in given if isinstance(value, Tensor)]
         if raws:
             zero = as_scalar(0 * sum(raw.nan_to_num(0, 0, 0).sum() for raw in raws), x)
             x = blockwise(lambda t: t + zero, x) if zero.requires_grad else x

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..checks import require_finite
 from ..iterations.core.base import Iteration, as_start
 from ..iterations.core.plan import Plan, State
+from ..iterations.core.watch import Call, report
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves
 from .engine.implicit import attach_gradient
@@ -89,10 +90,10 @@ def solve(
         **operators: those that come with the data, by letter.
     """
     options = Options(tol, max_iter, accelerate, check_every, compile, gradient, backward_tol, backward_max_iter)
-    return conclude(*settle(iteration, x0, operators, options, warm_start, executor, callback))
+    return conclude(*fixed_point(iteration, x0, operators, options, warm_start, executor, callback))
 
 
-def settle(
+def fixed_point(
     iteration: Iteration,
     x0: Vector,
     operators: dict[str, Any],
@@ -100,10 +101,11 @@ def settle(
     warm_start: Solution | Vector | None = None,
     executor: Executor | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    owner: Any = None,
 ) -> tuple[Plan, Vector, Run]:
     """The plan, its differentiable fixed point, and how the loop ended."""
     if torch.compiler.is_dynamo_compiling():
-        return torch.compiler.disable(settle)(iteration, x0, operators, options, warm_start, executor, callback)
+        return torch.compiler.disable(fixed_point)(iteration, x0, operators, options, warm_start, executor, callback)
     if torch.compiler.is_exporting():
         raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
     require_iteration(iteration)
@@ -114,7 +116,7 @@ def settle(
         with torch.no_grad(), nullcontext(plan) if executor is None else plan.running_on(executor) as running:
             state = running.start(x0)
             if warm_start is not None:
-                state = running.warm_start(_warm_point(warm_start, state))
+                state = running.warm_start(blockwise(Tensor.detach, warm_point(warm_start, state)))
             run = iterate(running, state, options, callback)
         warn_unless_converged(run, options, type(plan.method).__name__)
         z = plan.smooth_update(run.point)
@@ -122,6 +124,9 @@ def settle(
             with torch.no_grad():
                 frozen = iteration.build(x0, operators, [], implicit=True)
             z = attach_gradient(z, run.point, frozen, options)
+        report(
+            lambda: Call(owner, [iteration], [plan], x0, lambda: plan.method.solution(z, plan.ops, plan.steps), None)
+        )
     return plan, z, run
 
 
@@ -130,8 +135,8 @@ def conclude(plan: Plan, z: Vector, run: Run) -> Solution:
     with full_precision(run.residual.device):
         x, dual = plan.method.solution(z, plan.ops, plan.steps), plan.method.dual(z, plan.ops, plan.steps)
     history, state = torch.stack(run.history), as_lists(blockwise(Tensor.detach, z))
-    report = run.converged, run.iterations, run.residual, history, run.checked_at
-    return Solution(as_lists(x), as_lists(dual), *report, state, plan.recording())
+    facts = run.converged, run.iterations, run.residual, history, run.checked_at
+    return Solution(as_lists(x), as_lists(dual), *facts, state, plan.recording())
 
 
 def require_iteration(iteration: object) -> None:
@@ -140,12 +145,13 @@ def require_iteration(iteration: object) -> None:
         raise TypeError(f"Expected an Iteration such as ForwardBackward(...), not {type(iteration).__name__}.")
 
 
-def _warm_point(warm_start: Solution | Vector, cold: State) -> Vector:
+def warm_point(warm_start: Solution | Vector, cold: State) -> Vector:
+    """A warm start as a point like that of ``cold``."""
     given = leaves(as_vector(warm_start.state if isinstance(warm_start, Solution) else warm_start))
     needed = leaves(cold.point)
     shapes = [[tuple(t.shape) for t in tensors] for tensors in (given, needed)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"warm_start has the shapes {shapes[0]}, but this method's state has {shapes[1]}.")
-    point = from_leaves([t.detach().to(like) for t, like in zip(given, needed, strict=True)], cold.point)
+    point = from_leaves([t.to(like) for t, like in zip(given, needed, strict=True)], cold.point)
     require_finite(point, "warm_start")
     return point

@@ -1,6 +1,5 @@
 """The unrolled network."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
@@ -9,18 +8,33 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint as recompute
 
 from ..checks import require_count
+from ..copying import copy_module
 from ..iterations.core.base import Iteration, as_start
 from ..iterations.core.plan import Plan, State
 from ..iterations.core.roles import Prepared
+from ..iterations.core.watch import Call, report
 from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, leaves
 from .engine.compiled import stepper
 from .engine.heap import release_free_memory
 from .engine.loop import require_same_space
-from .solver import require_iteration
+from .solver import Solution, require_iteration, warm_point
 
 LAYERS_PER_RELEASE = 4
+
+
+class PerLayer(tuple[Any, ...]):
+    """An argument of an `Unrolled` call that differs from layer to layer: an operator or a step for each.
+
+    A plain list would mean several blocks of one layer's operator.
+
+    Example:
+        >>> fits = [ts.LeastSquares(ts.Identity(), torch.tensor([[y]])) for y in (4.0, 8.0)]
+        >>> net = ts.Unrolled(ts.ForwardBackward(step=0.5, relaxation=1.0), depth=2)
+        >>> net(torch.zeros(1, 1), C=ts.PerLayer(fits))
+        tensor([[5.]])
+    """
 
 
 class Unrolled(nn.Module):
@@ -32,9 +46,15 @@ class Unrolled(nn.Module):
     Args:
         layers: one iteration to repeat, or a list with one for each layer.
         depth: how often to repeat one iteration.
-        tied: whether the repeats share their weights. Otherwise each is a copy.
+        tied: whether the repeats share their weights. Otherwise each is a copy. Computed tensors stay shared.
         checkpoint: keep only each layer's state for the backward pass, and compute the rest again.
         compile: fuse each iteration with `torch.compile`. Small problems stay eager.
+
+    Example:
+        >>> y = torch.rand(2, 1, 8, 8)
+        >>> net = ts.Unrolled(ts.ForwardBackward(C=ts.learned.Ridge(1)), depth=3, tied=False)
+        >>> net(y, C=ts.LeastSquares(ts.Identity(), y)).shape
+        torch.Size([2, 1, 8, 8])
     """
 
     def __init__(
@@ -59,46 +79,85 @@ class Unrolled(nn.Module):
             require_iteration(layer)
         self.depth = cast(int, depth)
         if not tied:
-            stack += [copy.deepcopy(stack[-1]) for _ in range(len(stack), self.depth)]
+            stack += [copy_module(stack[-1]) for _ in range(len(stack), self.depth)]
         self.layers: Any = nn.ModuleList(stack)
         self.checkpoint = checkpoint
         self.fused = compile  # `compile` is a method of every module.
 
-    def forward(self, x0: Vector, *, depth: int | None = None, **operators: Any) -> Vector:
-        """The iterate after the last layer. A greater ``depth`` than the network's repeats that layer."""
-        x0 = as_start(x0)
-        with full_precision(leaves(x0)[0].device):
-            for last in self._run(x0, depth, operators):  # noqa: B007
-                pass
-            plan, state = last
-            return as_lists(plan.read(state))
+    def forward(
+        self, x0: Vector, *, depth: int | None = None, warm_start: Solution | Vector | None = None, **operators: Any
+    ) -> Vector:
+        """The iterate after the last layer.
 
-    def iterates(self, x0: Vector, *, depth: int | None = None, **operators: Any) -> list[Vector]:
+        Args:
+            x0: the start, with the batch in dimension 0.
+            depth: a greater one than the network's repeats the last layer.
+            warm_start: a `Solution`, or a point of the method's space such as ``[x, dual]``, to go on from in place of
+                ``x0``. It gets its gradient.
+            **operators: those that come with the data, by letter, and any steps. `PerLayer` gives each layer its own.
+        """
+        return self._outputs(x0, depth, warm_start, operators, every=False)[-1]
+
+    def iterates(
+        self, x0: Vector, *, depth: int | None = None, warm_start: Solution | Vector | None = None, **operators: Any
+    ) -> list[Vector]:
         """The iterate after each layer, for a loss on all of them."""
-        x0 = as_start(x0)
-        with full_precision(leaves(x0)[0].device):
-            return [as_lists(plan.read(state)) for plan, state in self._run(x0, depth, operators)]
+        return self._outputs(x0, depth, warm_start, operators, every=True)
+
+    def state(
+        self, x0: Vector, *, depth: int | None = None, warm_start: Solution | Vector | None = None, **operators: Any
+    ) -> Vector:
+        """The method's whole point after the last layer, dual variable included: the next call's ``warm_start``."""
+        return self._outputs(x0, depth, warm_start, operators, every=False, whole=True)[-1]
 
     def bind(self, x0: Vector, **operators: Any) -> list[Plan]:
         """The plan of each distinct layer. A layer gets those of the call's operators that it has a role for."""
-        x0 = as_start(x0)
-        prepared: Prepared = []
-        known = [letter for layer in self.layers for letter in layer.roles]
-        plans = []
-        for layer in self.layers:
-            own = {x: operator for x, operator in operators.items() if x in list(layer.roles) or x not in known}
-            plans.append(layer.build(x0, own, prepared, implicit=False))
-        return plans
+        return self._bind(as_start(x0), self.depth, operators)[1]
 
-    def _run(self, x0: Vector, depth: int | None, operators: dict[str, Any]) -> Iterator[tuple[Plan, State]]:
-        depth = self.depth if depth is None else depth
-        require_count("depth", depth)
-        plans = self.bind(x0, **operators)
-        state = plans[0].start(x0)
+    def _bind(self, x0: Vector, depth: int, operators: dict[str, Any]) -> tuple[list[Iteration], list[Plan]]:
+        varying = [name for name, given in operators.items() if isinstance(given, PerLayer)]
+        for name in varying:
+            if len(operators[name]) != depth:
+                raise ValueError(f"{name} has {len(operators[name])} entries, but the call has {depth} layers.")
+        count = depth if varying else min(depth, len(self.layers))
+        layers = [self.layers[min(n, len(self.layers) - 1)] for n in range(count)]
+        unknown = [name for name in operators if not any(layer.takes(name) for layer in self.layers)]
+        prepared: Prepared = []
+        plans = []
+        for n, layer in enumerate(layers):
+            own = {x: v[n] if x in varying else v for x, v in operators.items() if layer.takes(x) or x in unknown}
+            plans.append(layer.build(x0, own, prepared, implicit=False))
+        return layers, plans
+
+    def _outputs(
+        self,
+        x0: Vector,
+        depth: int | None,
+        warm_start: Any,
+        operators: dict[str, Any],
+        every: bool,
+        whole: bool = False,
+    ) -> list[Vector]:
+        x0, count = as_start(x0), self.depth if depth is None else depth
+        require_count("depth", count)
+        with full_precision(leaves(x0)[0].device):
+            layers, plans = self._bind(x0, count, operators)
+            state, outputs = plans[0].start(x0), []
+            if warm_start is not None:
+                state = plans[0].warm_start(warm_point(warm_start, state))
+            for n, (plan, after) in enumerate(self._run(layers, plans, state, count)):
+                if every or n == count - 1:
+                    outputs.append(after.point if whole else plan.read(after))
+            report(lambda: Call(self, layers, plans, x0, lambda: plan.read(after), count))
+        return [as_lists(output) for output in outputs]
+
+    def _run(
+        self, layers: list[Iteration], plans: list[Plan], state: State, depth: int
+    ) -> Iterator[tuple[Plan, State]]:
         for n in range(depth):
             if n < len(plans):
                 plan = plans[n]
-                if n > 0 and _kind(self.layers[n]) != _kind(self.layers[n - 1]):
+                if n > 0 and _kind(layers[n]) != _kind(layers[n - 1]):
                     state = plan.start(plans[n - 1].read(state))
                 advance = stepper(plan, state) if self.fused else plan.advance
             before = state

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..linear.dense import times, total
 from ..spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, scale, zeros_like
 from .base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
 from .closed_forms.sets import Box
@@ -93,6 +94,28 @@ class Scaled(Transformed):
         if step is None:
             return None
         return step / (torch.where(weight == 0, 1, weight) if isinstance(weight, Tensor) else weight or 1)
+
+    def linear_part(self) -> Callable[[Vector], Vector] | None:
+        part = self.operator.linear_part()
+        return None if part is None else lambda x: scale(self.weight, part(x))
+
+    def dense(self, like: Tensor) -> Tensor | None:
+        M = self.operator.dense(like)
+        return None if M is None else times(self.weight, M)
+
+    @property
+    def summands(self) -> list[MonotoneOperator] | None:
+        terms = self.operator.summands
+        return terms and [Scaled(term, magnitude(self.weight)) for term in terms]
+
+    @property
+    def measurement(self) -> tuple[Any, Scalar] | None:
+        found = self.operator.measurement
+        return found and (found[0], magnitude(self.weight) * found[1])
+
+    @property
+    def has_full_domain(self) -> bool:
+        return self.operator.has_full_domain
 
 
 class Sum(MonotoneOperator):
@@ -191,6 +214,21 @@ class Sum(MonotoneOperator):
     def strong_monotonicity(self) -> Scalar | None:
         constants = [mu for mu in (A.strong_monotonicity for A in self.operators) if mu is not None]
         return sum(constants) if constants else None
+
+    def linear_part(self) -> Callable[[Vector], Vector] | None:
+        parts = [term.linear_part() for term in self.operators]
+        return None if None in parts else lambda x: sum([part(x) for part in parts[1:]], parts[0](x))
+
+    def dense(self, like: Tensor) -> Tensor | None:
+        return total([term.dense(like) for term in self.operators])
+
+    @property
+    def summands(self) -> list[MonotoneOperator]:
+        return [part for term in self.operators for part in term.summands or [term]]
+
+    @property
+    def has_full_domain(self) -> bool:
+        return all(term.has_full_domain for term in self.operators)
 
 
 def _product(weight: Scalar, constant: Scalar) -> Scalar:

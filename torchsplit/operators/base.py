@@ -7,9 +7,11 @@ from collections.abc import Callable
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
 
 from ..component import Component
+from ..linear.dense import identity_like, times
 from ..spaces import Scalar, Vector, reciprocal, scale, zeros_like
 
 
@@ -82,6 +84,42 @@ class MonotoneOperator(Component):
         """
         return self
 
+    def resolves_parts(self, resolved: bool) -> bool:
+        """Whether this calls the resolvents of its parts, given whether its own is called."""
+        return resolved
+
+    def linear_part(self) -> Callable[[Vector], Vector] | None:
+        """``x ↦ Ax − A0`` without that subtraction, for a prepared operator that is known to be affine."""
+        slope = self.slope
+        return None if slope is None else lambda x: scale(slope, x)
+
+    def dense(self, like: Tensor) -> Tensor | None:
+        """`linear_part` as a double-precision matrix along the last axis, if it is known as one."""
+        return None if self.slope is None else times(self.slope, identity_like(like))
+
+    def shifted_solver(self, shift: Tensor, like: Vector) -> Callable[[Vector], Vector] | None:
+        """The inverse of `linear_part` plus ``shift·Id``, for a positive ``shift``, where it has a closed form."""
+        return None
+
+    def with_entry_steps(self, steps: Tensor) -> MonotoneOperator | None:
+        """The prepared operator times positive ``steps``, entry by entry, if that keeps its resolvent."""
+        return None
+
+    @property
+    def summands(self) -> list[MonotoneOperator] | None:
+        """The terms of a sum."""
+        return None
+
+    @property
+    def measurement(self) -> tuple[Any, Scalar] | None:
+        """``H`` and ``w``, if this is ``wH*(Hx − y)`` for data ``y``."""
+        return None
+
+    @property
+    def has_full_domain(self) -> bool:
+        """Whether the operator is known to be defined everywhere."""
+        return self.is_entrywise or is_smooth(self)
+
     @property
     def has_forward(self) -> bool:
         """Whether `forward` is available."""
@@ -133,6 +171,13 @@ def lipschitz_of(A: MonotoneOperator) -> Scalar | None:
     return None if alpha is None else reciprocal(alpha)
 
 
+def is_smooth(A: MonotoneOperator) -> bool:
+    """Whether ``A`` is single-valued and Lipschitz."""
+    # The inverse of an operator whose weight is a tensor of zeros is a constraint, with the constant ∞.
+    beta = lipschitz_of(A) if A.has_forward else None
+    return beta is not None and bool(torch.as_tensor(beta).isfinite().all())
+
+
 class Zero(MonotoneOperator):
     """``x ↦ 0``, which stands for an omitted operator."""
 
@@ -145,6 +190,9 @@ class Zero(MonotoneOperator):
 
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         return x
+
+    def with_entry_steps(self, steps: Tensor) -> Self:
+        return self
 
 
 class Transformed(MonotoneOperator):

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 import torch
 from torch import Tensor
 
-from ..checks import require, require_finite, require_same_device
+from ..checks import is_concrete, require, require_finite, require_same_device, warn_caller
 from ..component import follow
 from ..spaces import Scalar, Vector, as_scalar, leaves, per_sample
 from .base import MonotoneOperator
@@ -21,6 +21,8 @@ class ClosedForm(MonotoneOperator):
 
     is_subdifferential = True
     accepts_complex = True
+    is_weighted = False
+    """Whether the function is ``weight`` times a function of each entry."""
     _fitted = False
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
@@ -38,6 +40,10 @@ class ClosedForm(MonotoneOperator):
         if x.ndim == 0:
             raise ValueError(f"{name} needs an input whose dimension 0 is the batch, not a scalar.")
         return self.replace(_fitted=True, **self._fit(x))
+
+    def with_entry_steps(self, steps: Tensor) -> Self | None:
+        weight: Any = getattr(self, "weight", None)
+        return self.replace(weight=spread(weight, steps) * steps, _step=None) if self.is_weighted else None
 
     def _for(self, x: Tensor) -> Self:
         return self if self._fitted else self.prepare(x)
@@ -95,6 +101,12 @@ def fit_weight(weight: Scalar, x: Vector, name: str, *, entrywise: bool = False)
         also = f", or all the dimensions of the input {tuple(t.shape)} (some may be 1)" if entrywise else ""
         raise ValueError(
             f"{name} must be a number or have shape (batch,) = ({t.shape[0]},){also}, not {tuple(weight.shape)}."
+        )
+    if entrywise and weight.ndim == 1 and t.ndim > 1 and 1 < len(weight) == t.shape[-1] and is_concrete(weight):
+        n, ones = len(weight), ", 1" * (t.ndim - 1)
+        warn_caller(
+            f"{name} has shape ({n},), which is ambiguous for an input of shape {tuple(t.shape)}: it is read as one for "
+            f"each sample. Write weight.view({n}{ones}) for that, or weight.view({ones[2:]}, {n}) for one for each entry."
         )
     weight = as_scalar(weight, x)
     return torch.where(weight < 0, -weight, weight)

@@ -8,8 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from ..checks import require
-from ..component import Evidence
-from ..spaces import Scalar, Vector, as_scalar, as_vector, leaves, per_sample
+from ..component import Evidence, call_user
+from ..spaces import Scalar, Vector, as_scalar, leaves, per_sample
 from .base import MonotoneOperator
 
 
@@ -38,7 +38,7 @@ class _Custom(MonotoneOperator):
         self.__dict__[name] = constant
 
     def _call(self, x: Vector, *arguments: Scalar) -> Vector:
-        result = as_vector(self.function(x, *arguments))
+        result = call_user(self.function, x, *arguments)
         given, found = ([(tuple(t.shape), t.dtype) for t in leaves(v)] for v in (x, result))
         if given != found:
             raise ValueError(f"The function of a {type(self).__name__} must keep {given}, but it returned {found}.")

@@ -1,48 +1,22 @@
-"""Checkpoints: a restorer's weights in a safetensors file, with its architecture in the metadata."""
+"""Checkpoints: a module's weights in a safetensors file, with a description in the metadata."""
 
 import json
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
-import safetensors
-import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ..atomic import atomic_path
 from ..bundled import bundled
-from ..imaging.restorers.architectures import ARCHITECTURES
-from ..imaging.restorers.base import Restorer
+from ..component import Module
 from .allowance import Allowance
+from .header import ARCHITECTURES, FORMAT, SUFFIX, CheckpointInfo, read_header, require_sane
+from .weights import fill, read_weights, write_weights
 
-FORMAT = 1
-SUFFIX = ".safetensors"
-MAX_WEIGHTS = 250_000_000
-MAX_SIZE = 1024
-MAX_ITERATIONS = 100_000
-
-
-@dataclass(frozen=True)
-class CheckpointInfo:
-    """What a checkpoint says about itself.
-
-    Attributes:
-        path: The file.
-        architecture: The name of the restorer's class.
-        keywords: The arguments of that class's constructor.
-        provenance: Notes on how the weights were made.
-        weights: The number of values in the file.
-    """
-
-    path: Path
-    architecture: str
-    keywords: dict[str, Any]
-    provenance: dict[str, Any]
-    weights: int
+__all__ = ["FORMAT", "CheckpointInfo", "available_models", "checkpoint_info", "load", "save"]
 
 
 def available_models() -> dict[str, CheckpointInfo]:
@@ -52,77 +26,85 @@ def available_models() -> dict[str, CheckpointInfo]:
 
 def checkpoint_info(source: str | os.PathLike[str]) -> CheckpointInfo:
     """Read the description of a checkpoint, given by name or path, without its weights."""
-    return _read_header(_locate(source))[0]
+    return read_header(locate(source))
 
 
-def load(source: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Restorer:
-    """Load a restorer, in evaluation mode. No code in the file runs.
+@overload
+def load(source: str | os.PathLike[str], *, into: Module, device: torch.device | str | None = None) -> Module: ...
+@overload
+def load(source: str | os.PathLike[str], *, into: None = None, device: torch.device | str | None = None) -> Any: ...
+def load(
+    source: str | os.PathLike[str], *, into: nn.Module | None = None, device: torch.device | str | None = None
+) -> Any:
+    """Load a model, in evaluation mode. No code in the file runs, and none that it names.
 
     Args:
         source: The name of a pretrained model, such as ``"fast-gray"``, or the path of a checkpoint.
-        device: Where to put the model.
+        into: The module to fill, for a class that is not one of torchsplit's restorers. An error leaves it as it was.
+        device: Where to put the model. Without it, on the CPU, or where ``into`` is.
 
     Raises:
         FileNotFoundError: There is no such model or file.
-        ValueError: The file is damaged, foreign, or of a newer format.
+        ValueError: The file is damaged, foreign or of a newer format, or its weights do not fit.
+
+    Example:
+        >>> ts.load("fast-gray")(torch.rand(1, 1, 8, 8), sigma=0.1).shape
+        torch.Size([1, 1, 8, 8])
     """
-    info, shapes = _read_header(_locate(source))
-    model = _build(info)
-    needed = {name: tuple(t.shape) for name, t in model.state_dict().items()}
-    for name in sorted(needed.keys() | shapes.keys()):
-        if needed.get(name) != shapes.get(name):
-            raise ValueError(
-                f"{info.path}: the weights do not fit this {info.architecture}. For {name} the file has "
-                f"{shapes.get(name, 'nothing')}, and the architecture has {needed.get(name, 'nothing')}."
-            )
-    model.load_state_dict(safetensors.torch.load_file(info.path))
-    # Checked after the copy, which can itself overflow.
-    _require_finite(model.state_dict(), info.path)
-    return model.to(device).eval()
+    path = locate(source)
+    if into is not None and not isinstance(into, nn.Module):
+        raise TypeError(f"into must be a module that you have built, such as Net(), not {into!r}.")
+    model = _build(read_header(path)) if into is None else into
+    fill(model, read_weights(path), path)
+    return (model if device is None else model.to(device)).eval()
 
 
-def save(model: Restorer, path: str | os.PathLike[str], *, provenance: Mapping[str, Any] | None = None) -> None:
+def save(model: nn.Module, path: str | os.PathLike[str], *, provenance: Mapping[str, Any] | None = None) -> None:
     """Write a checkpoint that `load` opens. A file at ``path`` is replaced only once the new one is whole.
 
     Args:
-        model: One of torchsplit's restorers.
+        model: Any module. The file holds its ``state_dict()``.
         path: The file to write, by custom ending in ``.safetensors``.
         provenance: Notes to keep with the weights: anything that JSON can hold.
 
     Raises:
-        TypeError: The model is not of a class that `load` can build.
-        ValueError: A weight is NaN or infinite.
+        ValueError: A parameter is NaN or infinite.
+
+    Example:
+        >>> net = ts.Unrolled(ts.ForwardBackward(C=ts.learned.Ridge(1)), depth=3)
+        >>> ts.save(net, "net.safetensors")
+        >>> twin = ts.load("net.safetensors", into=ts.Unrolled(ts.ForwardBackward(C=ts.learned.Ridge(1)), depth=3))
+        >>> torch.equal(twin.layers[0].C.L.weight, net.layers[0].C.L.weight)
+        True
     """
-    if not is_loadable(model):
-        raise TypeError(
-            f"A checkpoint holds one of {', '.join(ARCHITECTURES)}, not a {type(model).__name__}. "
-            "Save other modules with safetensors.torch.save_model."
-        )
-    header = {
-        "format": FORMAT,
-        "architecture": next(name for name, kind in ARCHITECTURES.items() if type(model) is kind),
-        "keywords": model.architecture,
-        "provenance": dict(provenance or {}),
-    }
-    _require_sane(header["keywords"], "keywords", Path(path))
-    write_weights(model, Path(path), {"torchsplit": json.dumps(header, sort_keys=True)})
+    write_checkpoint(model, Path(path), provenance or {})
 
 
-def is_loadable(model: nn.Module) -> bool:
-    """Whether `load` can build a model of this class. A subclass would come back without its own code."""
-    return type(model) in ARCHITECTURES.values()
+def write_checkpoint(
+    model: nn.Module,
+    path: Path,
+    provenance: Mapping[str, Any],
+    keywords: Mapping[str, Any] | None = None,
+    units: Mapping[str, float] | None = None,
+) -> None:
+    """`save`, with what training knows: the keywords of a user's class, and the units of the data."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"A checkpoint holds an nn.Module, not a {type(model).__name__}.")
+    kind = type(model)
+    header: dict[str, Any] = {"format": FORMAT, "provenance": dict(provenance)} | ({"units": units} if units else {})
+    # A subclass would come back without its own code.
+    if kind.__name__ in ARCHITECTURES and kind.__module__ == ARCHITECTURES[kind.__name__][0]:
+        header |= {"architecture": kind.__name__, "keywords": model.architecture}
+        # The oldest format that can hold it, so that older releases read the file.
+        header["format"] = FORMAT if units else ARCHITECTURES[kind.__name__][1]
+        require_sane(header["keywords"], "keywords", path)
+    else:
+        header |= {"architecture": f"{kind.__module__}.{kind.__qualname__}", "keywords": dict(keywords or {})}
+    write_weights(model, path, {"torchsplit": json.dumps(header, sort_keys=True)})
 
 
-def write_weights(model: nn.Module, path: Path, metadata: dict[str, str] | None = None) -> None:
-    """Write any module's state as safetensors, atomically."""
-    # The copies also part tied weights, which safetensors refuses.
-    weights = {name: t.cpu().clone(memory_format=torch.contiguous_format) for name, t in model.state_dict().items()}
-    _require_finite(weights, path)
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(weights, metadata))
-
-
-def _locate(source: str | os.PathLike[str]) -> Path:
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file of a bundled model's name, or of a path."""
     models = bundled("models", SUFFIX)
     if isinstance(source, str) and source in models:
         return models[source]
@@ -134,82 +116,18 @@ def _locate(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _read_header(path: Path) -> tuple[CheckpointInfo, dict[str, tuple[int, ...]]]:
-    with path.open("rb") as file:
-        if file.read(4) == b"PK\x03\x04":
-            raise ValueError(
-                f"{path} is a PyTorch or Lightning archive, not a torchsplit checkpoint. "
-                f"A training run also writes best{SUFFIX}: load that."
-            )
-    try:
-        with safetensors.safe_open(path, framework="pt") as tensors:
-            text = (tensors.metadata() or {}).get("torchsplit")
-            shapes = {name: tuple(tensors.get_slice(name).get_shape()) for name in tensors.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is truncated, damaged or not a safetensors file ({error}).") from error
-    if text is None:
-        raise ValueError(f"{path} is a safetensors file, but not a torchsplit checkpoint: it names no architecture.")
-    header = _parse_metadata(text, path)
-    count = sum(map(math.prod, shapes.values()))
-    if count > MAX_WEIGHTS:
-        raise ValueError(f"{path} holds {count:,} weights, and the limit is {MAX_WEIGHTS:,}.")
-    return CheckpointInfo(path, header["architecture"], header["keywords"], header["provenance"], count), shapes
-
-
-def _parse_metadata(text: str, path: Path) -> dict[str, Any]:
-    damaged = ValueError(f"{path}: the checkpoint's metadata is damaged.")
-    try:
-        header = json.loads(text)
-    except (ValueError, RecursionError):
-        raise damaged from None
-    if not isinstance(header, dict) or type(header.get("format")) is not int or header["format"] < 1:
-        raise damaged
-    if header["format"] > FORMAT:
+def _build(info: CheckpointInfo) -> nn.Module:
+    if info.architecture not in ARCHITECTURES:
         raise ValueError(
-            f"{path} has the newer checkpoint format {header['format']}; this version reads up to {FORMAT}. "
-            "Upgrade torchsplit."
+            f"{info.path} holds the weights of a {info.architecture}, and loading runs no code. Build that module and "
+            f"give it as into=, or name its class: with --model-class to restore, or as the network to train."
         )
-    fields = {"architecture": str, "keywords": dict, "provenance": dict}
-    if not all(isinstance(header.get(name), kind) for name, kind in fields.items()):
-        raise damaged
-    if header["architecture"] not in ARCHITECTURES:
-        raise ValueError(
-            f"{path} has the unknown architecture {header['architecture']!r}. Known: {', '.join(ARCHITECTURES)}."
-        )
-    _require_sane(header["keywords"], "keywords", path)
-    return header
-
-
-def _require_sane(value: Any, name: str, path: Path) -> None:
-    """Bound the loops of a constructor and of a call, which no count of weights does."""
-    if isinstance(value, dict):
-        for key, item in value.items():
-            _require_sane(item, key, path)
-    elif isinstance(value, list | tuple):
-        if len(value) > 64:
-            raise ValueError(f"{path}: the architecture's {name} has {len(value)} entries, and the limit is 64.")
-        for item in value:
-            _require_sane(item, name, path)
-    elif isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"{path}: the architecture's {name} is {value}.")
-    elif isinstance(value, int):
-        limit = MAX_ITERATIONS if "iter" in name else MAX_SIZE
-        if not 0 <= value <= limit:
-            raise ValueError(f"{path}: the architecture's {name} is {value}, outside the limits of 0 to {limit}.")
-
-
-def _build(info: CheckpointInfo) -> Restorer:
+    kind = getattr(import_module(ARCHITECTURES[info.architecture][0]), info.architecture)
     try:
         # The slack is for a constructor's scratch tensors.
         with torch.device("cpu"), torch.random.fork_rng(devices=[]), Allowance(2 * info.weights + 1_000_000):
-            return ARCHITECTURES[info.architecture](**info.keywords)
+            return kind(**info.keywords)
     except MemoryError as error:
         raise ValueError(f"{info.path}: the weights do not fit this {info.architecture}: it needs far more.") from error
     except (TypeError, ValueError, RuntimeError, ArithmeticError, LookupError) as error:
         raise ValueError(f"{info.path}: cannot build a {info.architecture} from its keywords: {error}") from error
-
-
-def _require_finite(weights: Mapping[str, Tensor], path: Path) -> None:
-    for name, t in weights.items():
-        if not t.isfinite().all():
-            raise ValueError(f"{path}: the weight {name} contains NaN or infinity.")

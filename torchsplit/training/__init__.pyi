@@ -2,7 +2,11 @@ from .checkpoints import Checkpoints as Checkpoints
 from .command import fit as fit
 from .data import ImageData as ImageData
 from .margins import CertificateMargins as CertificateMargins
-from .module import ExtraTask as ExtraTask
-from .module import RestorationModule as RestorationModule
 from .muon import Muon as Muon
+from .network import NetworkModule as NetworkModule
+from .pairs import ImagePairs as ImagePairs
 from .pictures import ValidationPictures as ValidationPictures
+from .restoration import ExtraTask as ExtraTask
+from .restoration import RestorationModule as RestorationModule
+from .supervision import BlindSpot as BlindSpot
+from .supervision import MeasurementSplitting as MeasurementSplitting

@@ -11,9 +11,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..atomic import atomic_path
-from ..imaging.restorers.base import Restorer
-from ..storage.checkpoint import is_loadable, save, write_weights
-from .module import SCORE, RestorationModule
+from ..imaging.photos.blind import Units
+from ..storage.checkpoint import write_checkpoint
+from .learner import Learner
 
 BEST, LAST, STATE = "best.safetensors", "last.safetensors", "last.ckpt"
 
@@ -21,8 +21,8 @@ BEST, LAST, STATE = "best.safetensors", "last.safetensors", "last.ckpt"
 class Checkpoints(Checkpoint):
     """Writes a run's checkpoints after each epoch, each one atomically.
 
-    ``best.safetensors`` and ``last.safetensors`` hold the averaged weights: a checkpoint for `ts.load`, or a plain
-    state dict if the restorer is your own class. ``last.ckpt`` holds all that ``Trainer.fit(ckpt_path=...)`` needs.
+    ``best.safetensors`` and ``last.safetensors`` hold the averaged weights, for `ts.load`. Without validation the last
+    count as the best. ``last.ckpt`` holds all that ``Trainer.fit(ckpt_path=...)`` needs.
 
     Args:
         folder: Where to write.
@@ -35,6 +35,7 @@ class Checkpoints(Checkpoint):
     ) -> None:
         self.folder, self.provenance, self.overwrite = Path(folder), dict(provenance or {}), overwrite
         self.best = -math.inf
+        self.keywords: dict[str, Any] = {}  # Those of a user's class, which `fit` knows from its config.
         self._earlier_seconds, self._started, self._saved_step = 0.0, monotonic(), 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -56,6 +57,8 @@ class Checkpoints(Checkpoint):
             return
         self._saved_step = trainer.global_step
         self._export(trainer, pl_module, LAST)
+        if self.best == -math.inf:
+            self._export(trainer, pl_module, BEST)
         if not trainer.is_global_zero:
             # Every process must take part, and only the first writes.
             trainer.save_checkpoint(self.folder / STATE, weights_only=False)
@@ -66,21 +69,16 @@ class Checkpoints(Checkpoint):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
-        score = float(trainer.callback_metrics[SCORE])
+        module, metrics = cast(Learner, pl_module), trainer.callback_metrics
+        if module.score not in metrics:
+            raise ValueError("Checkpoints needs one validation loader to pick the best weights by. Join the data sets.")
+        score = module.sign * float(metrics[module.score])
         improved = score > self.best
         if improved:
             self.best = score
             self._export(trainer, pl_module, BEST)
-        cases = [
-            f"{name.removeprefix(SCORE + '_')}: {value:.3f}"
-            for name, value in trainer.callback_metrics.items()
-            if name.startswith(SCORE + "_")
-        ]
-        pl_module.print(
-            f"step {trainer.global_step}, {self._seconds() / 60:.1f} min: {score:.3f} dB"
-            + (f" ({', '.join(cases)})" if cases else "")
-            + (", the best so far" if improved else "")
-        )
+        result = module.describe(metrics) + ", the best so far" * improved
+        module.print(f"step {trainer.global_step}, {self._seconds() / 60:.1f} min: {result}")
 
     def _seconds(self) -> float:
         return self._earlier_seconds + monotonic() - self._started
@@ -88,21 +86,20 @@ class Checkpoints(Checkpoint):
     def _export(self, trainer: Trainer, pl_module: LightningModule, name: str) -> None:
         if not trainer.is_global_zero:
             return
-        module = cast(RestorationModule, pl_module)
-        if not is_loadable(module.average):
-            write_weights(module.average, self.folder / name)
-            return
+        module = cast(Learner, pl_module)
         notes: dict[str, Any] = {
             "torchsplit": _version(),
             "steps": trainer.global_step,
             "minutes": round(self._seconds() / 60, 1),
         }
-        if SCORE in trainer.callback_metrics:
-            notes["validation_psnr"] = round(float(trainer.callback_metrics[SCORE]), 3)
+        if module.score in trainer.callback_metrics:
+            notes[module.score.replace("/", "_")] = float(f"{trainer.callback_metrics[module.score]:.5g}")
         if module.start_from is not None:
             # Only the name: a checkpoint gets shared, and a path tells about its author's machine.
             notes["started_from"] = Path(module.start_from).name
-        save(cast(Restorer, module.average), self.folder / name, provenance=notes | self.provenance)
+        units = getattr(trainer.datamodule, "units", None)  # type: ignore[attr-defined]
+        units = units._asdict() if isinstance(units, Units) else None
+        write_checkpoint(module.average, self.folder / name, notes | self.provenance, self.keywords, units)
 
 
 def _version() -> str:

@@ -9,19 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..atomic import atomic_path
+from ..importing import working_folder
 from .checkpoints import BEST, LAST, STATE, Checkpoints
 from .config import FORMAT, find_config, read_config
-from .data import ImageData
-from .module import RestorationModule
+from .learner import Learner
+from .network import NetworkModule
+from .pairs import ImagePairs
 from .parser import Parser, require_values, shorten
 from .pictures import ValidationPictures
+from .recipe import choose_classes, default_denoiser
 
 CONFIG = "config.yaml"
 
@@ -35,6 +38,7 @@ _ADVICE = (
     "JsonargparseDeprecationWarning",
     "dataloader is not resumable",
     "args parameter is intended",
+    "but have no `val_dataloader`",
 )
 
 
@@ -61,15 +65,19 @@ class TrainingCLI(LightningCLI):
     """Builds the module, the data and the trainer from command-line arguments."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        self.run_name, arguments = _inline_configs(arguments)
+        self.run_name, configs, options = _read_configs(arguments)
+        self.kinds = choose_classes(configs, options)
+        # The configs go first, so that options override them.
+        arguments = [f"--config={json.dumps(config, default=str, ensure_ascii=False)}" for config in configs] + options
         super().__init__(
-            RestorationModule,
-            ImageData,
+            *self.kinds,
+            subclass_mode_model=self.kinds[0] is Learner,
+            subclass_mode_data=self.kinds[1] is LightningDataModule,
             save_config_callback=_SaveConfig,
             trainer_defaults={"devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 10},
             seed_everything_default=0,
             parser_class=Parser,
-            parser_kwargs={"prog": "torchsplit fit", "description": "Train a restorer.", "dump_header": None},
+            parser_kwargs={"prog": "torchsplit fit", "description": "Train a network.", "dump_header": None},
             args=list(arguments),
             run=False,
             auto_configure_optimizers=False,
@@ -85,8 +93,15 @@ class TrainingCLI(LightningCLI):
         parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in the same folder.")
 
     def before_instantiate_classes(self) -> None:
-        for section, kind in [("model", RestorationModule), ("data", ImageData), ("trainer", Trainer)]:
+        for section, kind in zip(("model", "data", "trainer"), (*self.kinds, Trainer), strict=True):
             require_values(self.config.get(section), section, kind)
+        model, data = self.config.model, self.config.data
+        if self.kinds == (NetworkModule, ImagePairs) and data.inputs is not None:
+            if (data.targets is None) == (model.self_supervision is None):
+                raise ValueError("Give --data.targets with --config pairs, or none with --config self-supervised.")
+            if model.net is None:
+                net, model.start_from = default_denoiser(data.inputs, model.start_from)
+                model.net = self.parser.parse_object({"model": {"net": net}}).model.net
         self.config.out = self.config.out or f"runs/{self.run_name}"
         self.out = Path(self.config.out).expanduser()
 
@@ -103,6 +118,7 @@ class TrainingCLI(LightningCLI):
         callbacks.append(ValidationPictures(self.out / "pictures"))
         if settings.enable_checkpointing is not False:
             callbacks.append(Checkpoints(self.out, provenance={"config": self.run_name}, overwrite=True))
+            callbacks[-1].keywords = _keywords(self.config.model)
         if settings.enable_progress_bar is None:
             # A bar that redraws itself would flood a log file.
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
@@ -139,7 +155,7 @@ def fit(arguments: Sequence[str]) -> Path:
     Returns:
         The run's folder.
     """
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), working_folder():
         for advice in _ADVICE:
             warnings.filterwarnings("ignore", f"(?s).*{advice}")
         program = TrainingCLI(arguments)
@@ -152,14 +168,24 @@ def fit(arguments: Sequence[str]) -> Path:
     return program.out
 
 
-def _inline_configs(arguments: Sequence[str]) -> tuple[str, list[str]]:
-    """The run's name, and the arguments with each config's checked settings in front of the other options."""
+def _read_configs(arguments: Sequence[str]) -> tuple[str, list[dict[str, Any]], list[str]]:
+    """The run's name, each config's checked settings, and the other options."""
     parser = argparse.ArgumentParser("torchsplit fit", add_help=False, allow_abbrev=False)
     parser.add_argument("-c", "--config", action="append", default=[])
     known, rest = parser.parse_known_args(arguments)
     paths = [find_config(source) for source in known.config]
-    inlined = [f"--config={json.dumps(read_config(path), default=str, ensure_ascii=False)}" for path in paths]
-    return paths[0].stem if paths else "fit", inlined + rest
+    return paths[0].stem if paths else "fit", [read_config(path) for path in paths], rest
+
+
+def _keywords(model: Any) -> dict[str, Any]:
+    """The arguments of the network's class, unless one of them names code."""
+    model = model.get("init_args", model)
+    arguments = (model.get("net") or model.get("restorer") or {}).get("init_args")
+    try:
+        text = json.dumps(arguments.as_dict() if arguments else {})
+    except TypeError:
+        return {}
+    return {} if '"class_path"' in text else json.loads(text)
 
 
 def _hardware(name: str | None) -> dict[str, Any]:

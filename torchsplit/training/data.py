@@ -9,13 +9,14 @@ from torch.utils.data import DataLoader
 
 from ..imaging.io.files import find_images
 from ..imaging.io.samples import sample_paths
-from .patches import BatchNumbers, PatchBatches, Pictures, Source, read_images
+from .patches import PatchBatches, Pictures, Source, batch_loader, read_images
 
 
 class ImageData(LightningDataModule):
     """Clean images from any folder: random patches to train on, and fixed pictures to validate on.
 
-    Unreadable files are skipped with a warning. An image smaller than a patch is extended by mirroring.
+    Every page of a stack is an image. Unreadable files are skipped with a warning. An image smaller than a patch is
+    extended by mirroring.
 
     Args:
         folder: The training images. Without it, the photographs that scikit-image bundles.
@@ -32,6 +33,8 @@ class ImageData(LightningDataModule):
         cache_megabytes: Memory for decoded images. Those that do not fit are read again at each use.
         workers: Processes that cut patches. Zero is fastest when the images fit in memory.
         seed: Decides the patches.
+        graphics: The share of patches that are generated drawings: flat colours, thin lines, text and dithers.
+        dyes: The share of patches whose colours come from three unrelated images, as in a stained specimen.
     """
 
     def __init__(
@@ -51,6 +54,8 @@ class ImageData(LightningDataModule):
         cache_megabytes: float = 4000,
         workers: int = 0,
         seed: int = 0,
+        graphics: float = 0.0,
+        dyes: float = 0.0,
     ) -> None:
         super().__init__()
         counts = {
@@ -67,6 +72,9 @@ class ImageData(LightningDataModule):
             raise ValueError(f"channels must be 1 or 3, not {channels}.")
         if not 0 < min_scale <= 1:
             raise ValueError(f"min_scale must lie in (0, 1], not {min_scale}.")
+        if not (graphics >= 0 and dyes >= 0 and graphics + dyes <= 1):
+            raise ValueError(f"graphics and dyes are shares that sum to at most 1, not {graphics} and {dyes}.")
+        self.graphics, self.dyes = graphics, dyes
         self.folder, self.validation_folder = _existing(folder), _existing(validation_folder)
         self.channels, self.patch_size, self.batch_size = channels, patch_size, batch_size
         self.batches_per_epoch, self.min_scale, self.symmetries = batches_per_epoch, min_scale, symmetries
@@ -103,10 +111,10 @@ class ImageData(LightningDataModule):
             symmetries=self.symmetries,
             transform=self.transform,
             seed=self.seed,
+            graphics=self.graphics,
+            dyes=self.dyes,
         )
-        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        numbers = BatchNumbers(self.batches_per_epoch, rank, processes, self._batches_taken)
-        return DataLoader(batches, batch_size=None, sampler=numbers, num_workers=self.workers)
+        return batch_loader(batches, self.batches_per_epoch, self.trainer, self.workers)
 
     def val_dataloader(self) -> DataLoader[Tensor]:
         """The validation pictures, one a batch."""
@@ -117,9 +125,6 @@ class ImageData(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Tensor]:
         """The validation images, whole."""
         return DataLoader(Pictures(self._validation, channels=self._channels(), crop=None, min_size=self.patch_size))
-
-    def _batches_taken(self) -> int:
-        return self.trainer.global_step * self.trainer.accumulate_grad_batches if self.trainer else 0
 
     def _channels(self) -> int:
         restorer = getattr(self.trainer.lightning_module, "restorer", None) if self.trainer else None

@@ -22,6 +22,13 @@ class Example(NamedTuple):
         """The keywords of a restorer's call. A plain denoiser need not take an operator."""
         return {"sigma": self.sigma} | ({} if self.operator is None else {"operator": self.operator})
 
+    def preview(self, clean: Tensor) -> Tensor:
+        """The measurement if it looks like ``clean``, and else its back-projection at that brightness."""
+        if self.operator is None or (self.y.shape == clean.shape and not self.y.is_complex()):
+            return self.y
+        back = self.task.frame(self.operator.adjoint(self.y), self.operator)
+        return back * clean.mean() / back.mean().clamp(min=torch.finfo(back.dtype).tiny)
+
 
 def degrade(clean: Tensor, task: Task, sigma: Tensor, generator: torch.Generator) -> Example:
     """Draw an operator and noise for a batch of clean images."""

@@ -5,11 +5,11 @@ from typing import Any, cast
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from ..networks import certify
-from .module import RestorationModule
+from .learner import Learner
 
 
 class CertificateMargins(Callback):
-    """Logs how far inside its theorem's hypotheses the restorer lies, as ``margin/NAME`` at each validation.
+    """Logs how far inside its theorem's hypotheses the network lies, as ``margin/NAME`` at each validation.
 
     The margins are those of `ts.certify` for the averaged weights, on the first validation example.
     """
@@ -24,7 +24,7 @@ class CertificateMargins(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx == 0:
-            example = outputs["examples"][0]
-            margins = certify(cast(RestorationModule, pl_module).average, example.y, **example.arguments()).margins
+            arguments, keywords = outputs["call"]
+            margins = certify(cast(Learner, pl_module).average, *arguments, **keywords).margins
             logged = {f"margin/{name}": margin for name, margin in margins.items()}
             pl_module.log_dict(logged, batch_size=1, reduce_fx="min", sync_dist=True)

@@ -3,14 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torchvision.transforms.v2 import functional as transforms
 from torchvision.utils import save_image
 
 from ..atomic import atomic_path
-from .examples import Example
 
 
 class ValidationPictures(Callback):
@@ -36,8 +34,7 @@ class ValidationPictures(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx < self.images and trainer.is_global_zero:
-            for example, (restored, clean) in zip(outputs["examples"], outputs["results"], strict=True):
-                self._tiles += [image[0].float().cpu() for image in (_degraded(example, clean), restored, clean)]
+            self._tiles += [image[0].float().cpu() for row in outputs["pictures"] for image in row]
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         tiles, self._tiles = self._tiles, []
@@ -47,13 +44,3 @@ class ValidationPictures(Callback):
         with atomic_path(self.folder / f"step-{trainer.global_step:07d}.png") as temporary:
             squares = [transforms.center_crop(tile, [side, side]) for tile in tiles]
             save_image(squares, temporary, format="png", nrow=3, pad_value=1.0)
-
-
-def _degraded(example: Example, clean: Tensor) -> Tensor:
-    """The measurement if it looks like an image, and else its back-projection at the clean image's brightness."""
-    if example.operator is None or (example.y.shape == clean.shape and not example.y.is_complex()):
-        return example.y
-    back = example.operator.adjoint(example.y)
-    assert isinstance(back, Tensor)
-    back = example.task.frame(back, example.operator)
-    return back * clean.mean() / back.mean().clamp(min=torch.finfo(back.dtype).tiny)

@@ -12,8 +12,14 @@ def budget_spent(trainer: Trainer) -> float:
     if trainer.max_steps > 0:
         shares.append(trainer.global_step / trainer.max_steps)
     if trainer.max_epochs is not None and trainer.max_epochs > 0:
-        steps = trainer.max_epochs * trainer.num_training_batches / trainer.accumulate_grad_batches
-        shares.append(trainer.global_step / steps)
+        # An epoch's last step is taken however few batches are left for it.
+        batches = trainer.num_training_batches
+        if math.isfinite(batches):
+            shares.append(
+                trainer.global_step / trainer.max_epochs / math.ceil(batches / trainer.accumulate_grad_batches)
+            )
+        else:
+            shares.append(trainer.current_epoch / trainer.max_epochs)
     for timer in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(timer, Timer) and (remaining := timer.time_remaining()) is not None:
             share = timer.time_elapsed() / max(timer.time_elapsed() + remaining, 1e-9)

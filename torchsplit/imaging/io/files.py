@@ -36,6 +36,21 @@ def find_images(folder: str | os.PathLike[str]) -> list[Path]:
     return sorted(found)
 
 
+def match_images(inputs: Path, targets: Path) -> list[tuple[Path, ...]]:
+    """The files of two folders that have the same place and name, extensions aside. Every file must have its match."""
+    tables: list[dict[Path, Path]] = [{}, {}]
+    for table, folder in zip(tables, (inputs, targets), strict=True):
+        for path in find_images(folder):
+            twin = table.setdefault(path.relative_to(folder).with_suffix(""), path)
+            if twin != path:
+                raise ValueError(f"{twin} and {path} have the same name, so neither can be matched")
+    lone = [str(path) for own, other in (tables, tables[::-1]) for name, path in own.items() if name not in other]
+    if lone:
+        listed = ", ".join(lone[:6]) + f" and {len(lone) - 6} more" * (len(lone) > 6)
+        raise ValueError(f"{inputs} and {targets} must hold the same names, but there is no match for {listed}")
+    return [(path, tables[1][name]) for name, path in tables[0].items()]
+
+
 def read_pages(
     path: str | os.PathLike[str], *, white: float | None = None, max_megapixels: float = MAX_MEGAPIXELS
 ) -> list[Picture]:

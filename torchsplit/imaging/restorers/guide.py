@@ -35,8 +35,11 @@ class Guide(nn.Module):
         with torch.no_grad():
             self.head.weight *= 0.3
 
-    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
-        """The logits for images with noise of level ``sigma``, of shape ``(batch,)``."""
+    def forward(self, image: Tensor, sigma: Tensor, local: Tensor | None = None) -> Tensor:
+        """The logits for images with noise of level ``sigma``, of shape ``(batch,)``.
+
+        ``local`` is a factor on the contrast at each pixel, for noise whose level varies over the image.
+        """
         height, width = image.shape[2:]
         cell = 2 ** len(self.encoder)
         image, sigma = image.to(self.stem.weight.dtype), sigma.to(self.stem.weight.dtype).reshape(-1, 1, 1, 1)
@@ -44,7 +47,11 @@ class Guide(nn.Module):
         image = F.pad(image / (sigma + 0.04), (2, 2 + -width % cell, 2, 2 + -height % cell), mode="replicate")
         stem = self.stem.weight - self.stem.weight.mean((2, 3), keepdim=True)
         level = self.level(2 * (10 * sigma).sqrt() - 2).permute(0, 3, 1, 2)
-        features = F.conv2d(image, channels_last(stem), stride=2) + level
+        features = F.conv2d(image, channels_last(stem), stride=2)
+        if local is not None:
+            local = F.pad(local.to(image.dtype), (0, -width % cell, 0, -height % cell), mode="replicate")
+            features = features * local[:, :, ::2, ::2]
+        features = features + level
         skips = []
         for blocks, down in zip(self.encoder, self.down, strict=False):
             skips.append(blocks(features))

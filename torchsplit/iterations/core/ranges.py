@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ...checks import require, show
-from ...spaces import Scalar, Vector, as_scalar, leaves, per_sample, reciprocal
+from ...component import hold
+from ...spaces import Scalar, Vector, as_scalar, invert, leaves, per_sample, reciprocal
 
 MARGIN = 0.005
 """A learned value stays this fraction below its limit: the theorems need a gap, and this one dwarfs rounding."""
@@ -19,6 +20,29 @@ NARROW = 0.5
 """The reach of a step whose operator has a natural step, away from which its resolvent takes an inner iteration."""
 
 
+class Unconstrained:
+    """A step, dual step, relaxation or inertia as any real number, such as a network's output.
+
+    It is mapped into the admissible range as a learnable one's parameter is: 0 gives the default, and the value grows
+    with ``raw``.
+
+    Args:
+        raw: Of shape ``()`` or ``(batch,)``. It gets its gradient.
+
+    Example:
+        >>> fit = ts.LeastSquares(ts.Identity(), torch.ones(1, 2))
+        >>> step = ts.Unconstrained(torch.tensor(1e9))
+        >>> bool(ts.ForwardBackward().bind(torch.zeros(1, 2), C=fit, step=step).steps.step < 2)
+        True
+    """
+
+    def __init__(self, raw: Tensor) -> None:
+        if not (isinstance(raw, Tensor) and raw.is_floating_point() and raw.ndim <= 1):
+            found = f"{raw.dtype} of shape {tuple(raw.shape)}" if isinstance(raw, Tensor) else type(raw).__name__
+            raise ValueError(f"Unconstrained takes a real tensor of shape () or (batch,), not {found}.")
+        self.raw = raw
+
+
 class Ranged(nn.Module):
     """A number in ``]0, limit[``, where the limit is known only at the call.
 
@@ -27,18 +51,20 @@ class Ranged(nn.Module):
     A fixed one is checked against the limit at each call.
     """
 
-    def __init__(self, name: str, value: Scalar | None) -> None:
+    raw: Tensor
+    fixed: Scalar
+
+    def __init__(self, name: str, value: Scalar | Unconstrained | None) -> None:
         super().__init__()
         self.name = name
-        self.learnable = value is None
-        self.fixed: Scalar
-        if value is None:
-            self.raw = nn.Parameter(torch.zeros(()))
+        self.learnable = value is None or isinstance(value, Unconstrained)
+        if value is None or isinstance(value, Unconstrained):
+            hold(self, "raw", nn.Parameter(torch.zeros(())) if value is None else value.raw)
             return
         if isinstance(value, Tensor):
             if value.ndim > 1 or value.is_complex():
                 raise ValueError(f"{name} must be a real number or have shape (batch,), not {tuple(value.shape)}.")
-            self.fixed = value if isinstance(value, nn.Parameter) else nn.Buffer(value)
+            hold(self, "fixed", value)
         elif isinstance(value, numbers.Real) and not isinstance(value, bool):
             self.fixed = float(value)
         else:
@@ -48,19 +74,19 @@ class Ranged(nn.Module):
 
     def forward(self, limit: Scalar, default: Scalar, like: Vector, method: str, narrow: bool = False) -> Tensor:
         """The value, with the device and precision of ``like``."""
+        per_sample(self.raw if self.learnable else self.fixed, leaves(like)[0])
         if self.learnable:
             floor = reciprocal(limit) / (1 - MARGIN)
             reach = NARROW if narrow else REACH
             bounded = reach * torch.tanh(as_scalar(self.raw, like).nan_to_num() / reach)
-            return 1 / (floor + (1 / default - floor) * torch.exp(-bounded))
+            return invert(floor + (invert(default) - floor) * torch.exp(-bounded))
         fixed = self.fixed
-        per_sample(fixed, leaves(like)[0])
         require(
             (fixed > 0) & (fixed < limit),
             f"The {self.name} of {method} lies outside the range of its theorem.",
             lambda: (
                 f"It is {show(fixed)}, but these operators need 0 < {self.name} < {show(limit)}. "
-                f"Choose a value in that range, or leave {self.name}=None."
+                f"Choose a value in that range, leave {self.name}=None, or give Unconstrained(output) for a network's."
             ),
         )
         return as_scalar(fixed, like)

@@ -1,16 +1,17 @@
 """What each letter asks of an operator, and the operators of one call."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 from torch import Tensor, nn
 
 from ...checks import require
 from ...linear.base import Identity, LinearOperator
 from ...linear.stack import Stack
+from ...operators.arithmetic import Sum
 from ...operators.base import MonotoneOperator, Zero, cocoercivity_of, lipschitz_of
 from ...operators.calculus.product import Product
-from ...spaces import Vector
+from ...spaces import Scalar, Vector
 
 Monotone: TypeAlias = MonotoneOperator | Sequence[MonotoneOperator] | None
 Linear: TypeAlias = LinearOperator | Sequence[LinearOperator] | None
@@ -20,12 +21,45 @@ Prepared: TypeAlias = list[tuple[Any, Any]]
 """Pairs of an operator and its prepared form, so that layers that share an operator prepare it once."""
 
 
+class Inversion(Protocol):
+    """``(K + γA)⁻¹``."""
+
+    def solve(self, u: Vector, start: Vector) -> Vector:
+        """The preimage of ``u``. An inner iteration begins at ``start``."""
+
+
 class Operators:
     """The operators of one call, as attributes named by their letters.
 
     A list has become a `Product` or a `Stack`, an omitted ``A``, ``C`` or ``Q`` is `Zero`, and an omitted ``L`` is
     `Identity`. ``D`` appears as ``D_inverse``, which is `Zero` where ``D`` is omitted.
     """
+
+    A: MonotoneOperator
+    B: MonotoneOperator
+    C: MonotoneOperator
+    Q: MonotoneOperator
+    L: LinearOperator
+    D_inverse: MonotoneOperator
+    B_inverse: MonotoneOperator
+    """``B⁻¹``, ready for its resolvent, in the methods that work on the dual."""
+    K: MonotoneOperator
+    U: MonotoneOperator
+    V: MonotoneOperator
+    T: Callable[[Vector], Vector]
+    # What some methods work out once a call.
+    inversion: Inversion
+    skew: MonotoneOperator
+    origin: Vector
+    z: Vector
+    norm_estimate: Callable[[], Tensor]
+    rho: Tensor
+    index: Tensor
+    curvature: Scalar
+    default_step: Scalar
+    shrink: Scalar
+    slack: Scalar
+    units: Scalar
 
     def __init__(self, operators: dict[str, Any]) -> None:
         self.letters = list(operators)
@@ -48,9 +82,10 @@ class Operators:
         """The Lipschitz constant of an operator whose role guarantees one."""
         return lipschitz_of(getattr(self, letter))
 
-    if TYPE_CHECKING:
-
-        def __getattr__(self, letter: str) -> Any: ...
+    def parts(self) -> list[nn.Module]:
+        """Every module within the operators."""
+        operators = [operator for operator in self.as_dict().values() if isinstance(operator, nn.Module)]
+        return [part for operator in operators for part in operator.modules()]
 
 
 def is_list(value: Any) -> bool:
@@ -133,11 +168,16 @@ def _remedy(operator: MonotoneOperator, composite: bool) -> str:
 def prepare_once(operator: Any, like: Vector, prepared: Prepared) -> Any:
     """The operator prepared for inputs like ``like``, unless this call has done that already."""
     for original, result in prepared:
-        if original is operator:
+        if original is operator or (_terms(operator) and _terms(original) == _terms(operator)):
             return result
     result = operator.prepare(like) if hasattr(operator, "prepare") else operator
     prepared.append((operator, result))
     return result
+
+
+def _terms(operator: Any) -> list[nn.Module]:
+    """Each layer makes its own sum of a shared operator and the call's."""
+    return list(operator.operators) if type(operator) is Sum else []
 
 
 def assemble(method: str, roles: Sequence[str], given: dict[str, Any], x: Vector, prepared: Prepared) -> Operators:
@@ -182,3 +222,8 @@ def _partner_inverse(D: Any) -> MonotoneOperator:
     if D is None:
         return Zero()
     return Product([_partner_inverse(part) for part in D]) if is_list(D) else D.inverse()
+
+
+def depends_on_step(ops: Operators) -> bool:
+    """Whether the fixed points move with the step, as in plug-and-play."""
+    return any(getattr(part, "depends_on_step", False) for part in ops.parts())

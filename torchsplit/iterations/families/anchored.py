@@ -35,5 +35,4 @@ class Anchored(Iteration):
         return rho, scale(-1 / rho, C(zeros_like(like)))
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("Cx = ρ(x − z), with ρ > 0", ops.rho)]

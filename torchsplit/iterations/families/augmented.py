@@ -5,6 +5,7 @@ from typing import Any
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector, zeros_like
 from ..core.base import unlimited_step
+from ..core.inclusion import Inclusion, Term
 from ..core.ranges import finite_or, lesser
 from ..core.roles import Operators, Prepared
 from ..methods.douglas_rachford import ShadowIteration
@@ -15,7 +16,7 @@ class Augmented(ShadowIteration):
 
     roles = "ABL"
     required = "B"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
 
     def check_operator(self, letter: str, operator: Any) -> None:
         # What A needs depends on L, and is checked with the subproblem.

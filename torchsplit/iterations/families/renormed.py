@@ -8,6 +8,7 @@ from ...operators.calculus.product import Product
 from ...operators.closed_forms.affine import Quadratic
 from ...spaces import Scalar, Vector, zeros_like
 from ..core.base import Iteration, depends_on_step
+from ..core.binding import STEPS
 from ..core.plan import Plan, Steps
 from ..core.roles import Operators, Prepared
 from ..subproblems.kernel_inverse import invert
@@ -28,7 +29,7 @@ class Renormed(Iteration):
         super().check_operator(letter, operator)
 
     def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
-        given = self.gather(operators)
+        given = self.gather({name: value for name, value in operators.items() if name not in STEPS})
         if implicit and isinstance(given["U"], DiagonalMetric) and not depends_on_step(Operators(given)):
             # Like a step, the metric does not move a true zero, and its implicit gradient would be noise.
             prepared.insert(0, (given["U"], given["U"].detached(x0)))
@@ -48,7 +49,6 @@ class Renormed(Iteration):
         return ops.U(v)
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("U is self-adjoint, with λmin(U) > 0", ops.U.strong_monotonicity)]
 
 

@@ -32,7 +32,6 @@ class ADMM(Augmented):
     """
 
     theorem = "Combettes 2024, Remark 6.9 and Theorem 6.2"
-    assumes: tuple[str, ...] = ()
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Backward-forward splitting."""
 
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 from .douglas_rachford import ShadowIteration
@@ -14,7 +15,7 @@ class BackwardForward(ShadowIteration):
     """
 
     roles = "AC"
-    problem = "0 ∈ Ax + Cx"
+    problem = Inclusion(Term.A, Term.C)
     theorem = "Combettes 2024, Remark 8.8 and Proposition 6.10"
 
     def __init__(

@@ -1,9 +1,13 @@
 """The primal-dual method of Chambolle and Pock."""
 
+from collections.abc import Callable
+
 from ...spaces import Blocks, Scalar, Vector, add_scaled, subtract_scaled, towards
-from ..core.plan import Steps
+from ..core.inclusion import Inclusion, Term
+from ..core.plan import Plan, State, Steps
 from ..core.roles import Linear, Monotone, Operators
 from ..families.primal_dual import Preconditioned
+from ..kernels.total_variation import denoising_kernel
 
 
 class ChambollePock(Preconditioned):
@@ -13,7 +17,7 @@ class ChambollePock(Preconditioned):
     """
 
     roles = "ABL"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Example 5.20"
 
     def __init__(
@@ -33,3 +37,6 @@ class ChambollePock(Preconditioned):
         p = ops.A.resolvent(subtract_scaled(x, tau, ops.L.adjoint(y)), tau)
         q = ops.B_inverse.resolvent(add_scaled(y, sigma, ops.L(towards(x, p, 2.0))), sigma)
         return Blocks([p, q])
+
+    def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+        return denoising_kernel(plan, state) if type(self) is ChambollePock else None

@@ -1,6 +1,7 @@
 """The predictor-corrector proximal multiplier method of Chen and Teboulle."""
 
 from ...spaces import Blocks, Scalar, Vector, add_scaled, scale, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators
 from ..families.lagrangian import Lagrangian
@@ -15,7 +16,7 @@ class ChenTeboulle(Lagrangian):
     """
 
     roles = "ABL"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Remark 7.6 and Example 5.20"
 
     def __init__(

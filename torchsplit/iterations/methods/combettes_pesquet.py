@@ -1,6 +1,7 @@
 """The primal-dual method of Combettes and Pesquet."""
 
 from ...spaces import Blocks, Scalar, Vector, add_scaled, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import lesser
 from ..core.roles import Linear, Monotone, Operators, Partner
@@ -16,7 +17,7 @@ class CombettesPesquet(TsengType, PrimalDual):
     """
 
     roles = "ABLDQ"
-    problem = "0 ∈ Ax + L*(B □ D)(Lx) + Qx"
+    problem = Inclusion(Term.A, Term.LBD, Term.Q)
     theorem = "Combettes 2024, Proposition 7.10"
 
     def __init__(

@@ -4,6 +4,7 @@ from typing import Any
 
 from ...operators.base import Zero
 from ...spaces import Blocks, Scalar, Vector, as_scalar
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators, Prepared
 from ..subproblems.kernel_inverse import invert
@@ -21,7 +22,7 @@ class CompositePartialInverse(ShadowIteration):
 
     roles = "ABL"
     required = "B"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Proposition 5.15"
 
     def __init__(

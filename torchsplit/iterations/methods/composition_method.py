@@ -65,5 +65,4 @@ class ResolventCompositionMethod(Iteration):
         return scale(1 / steps.step, y - ops.B.resolvent(y, steps.step))
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("‖L‖ ≤ 1, after scaling", lesser(ops.L.norm_bound(), 1.0)), flat_hypothesis(ops.V)]

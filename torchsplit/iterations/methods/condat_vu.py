@@ -5,6 +5,7 @@ from typing import Any
 from ...checks import require
 from ...operators.base import Zero
 from ...spaces import Blocks, Scalar, Vector, add_scaled, reciprocal, root, subtract_scaled, towards
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators, Partner, Prepared
 from ..families.primal_dual import Preconditioned
@@ -23,7 +24,7 @@ class CondatVu(Preconditioned):
     """
 
     roles = "ABLCD"
-    problem = "0 ∈ Ax + L*(B □ D)(Lx) + Cx"
+    problem = Inclusion(Term.A, Term.LBD, Term.C)
     theorem = "Combettes 2024, Propositions 8.42 and 8.44"
     fill = 0.9
 

@@ -1,6 +1,7 @@
 """Three-operator splitting."""
 
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 from .douglas_rachford import ShadowIteration
@@ -14,7 +15,7 @@ class DavisYin(ShadowIteration):
     """
 
     roles = "ABC"
-    problem = "0 ∈ Ax + Bx + Cx"
+    problem = Inclusion(Term.A, Term.B, Term.C)
     theorem = "Combettes 2024, Proposition 6.10"
 
     def __init__(

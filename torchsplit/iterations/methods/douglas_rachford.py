@@ -2,6 +2,7 @@
 
 from ...spaces import Scalar, Vector, scale, towards
 from ..core.base import Iteration
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import lesser
 from ..core.roles import Monotone, Operators
@@ -20,7 +21,7 @@ class ShadowIteration(Iteration):
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return scale(1 / steps.step, y - self.shadow(y, ops, steps))
 
-    def yardstick(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+    def reference(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # A huge step inflates y, against which any residual would look small.
         return towards(self.shadow(y, ops, steps), y, lesser(4 * ops.default_step / steps.step, 1.0))
 
@@ -36,7 +37,7 @@ class DouglasRachford(ShadowIteration):
     """
 
     roles = "AB"
-    problem = "0 ∈ Ax + Bx"
+    problem = Inclusion(Term.A, Term.B)
     theorem = "Combettes 2024, Theorem 6.2"
 
     def __init__(

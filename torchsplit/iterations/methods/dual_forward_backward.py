@@ -4,6 +4,7 @@ from typing import Any
 
 from ...checks import require
 from ...spaces import Blocks, Scalar, Vector, add_scaled, reciprocal, scale, subtract_scaled, zeros_like
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import finite_or, lesser
 from ..core.roles import Linear, Monotone, Operators, Partner, Prepared
@@ -21,7 +22,7 @@ class DualForwardBackward(Anchored):
 
     roles = "ABLCD"
     required = "BC"
-    problem = "0 ∈ Ax + L*(B □ D)(Lx) + Cx"
+    problem = Inclusion(Term.A, Term.LBD, Term.C)
     theorem = "Combettes 2024, Proposition 8.36"
 
     def __init__(
@@ -73,6 +74,6 @@ class DualForwardBackward(Anchored):
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return y
 
-    def yardstick(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+    def reference(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # The rounding error of an update is relative to x, which may dwarf the dual.
         return Blocks([y, scale(ops.units, self.read(y, ops, steps))])

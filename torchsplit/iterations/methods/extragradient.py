@@ -5,6 +5,7 @@ from typing import Any
 from ...checks import require
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import finite_or, lesser
 from ..core.roles import Monotone, Operators, is_list
@@ -20,7 +21,7 @@ class Extragradient(Iteration):
     """
 
     roles = "AQ"
-    problem = "0 ∈ Ax + Qx"
+    problem = Inclusion(Term.A, Term.Q)
     theorem = "Combettes 2024, Section 7.1, extended to a subdifferential A"
     averaged = False
 
@@ -60,7 +61,6 @@ class Extragradient(Iteration):
         return ops.Q(self.solution(x, ops, steps))
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("A is a subdifferential", None)]
 
     def _make_room(self, ops: Operators, steps: Steps) -> Steps:

@@ -3,6 +3,7 @@
 from ...operators.base import Zero
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 
@@ -14,7 +15,7 @@ class ForwardBackward(Iteration):
     """
 
     roles = "AC"
-    problem = "0 ∈ Ax + Cx"
+    problem = Inclusion(Term.A, Term.C)
     theorem = "Combettes 2024, Theorem 8.1"
 
     def __init__(

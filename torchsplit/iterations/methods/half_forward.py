@@ -1,6 +1,7 @@
 """Forward-backward-half-forward splitting."""
 
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 from ..families.tseng_type import TsengType
@@ -15,7 +16,7 @@ class ForwardBackwardHalfForward(TsengType):
     """
 
     roles = "ACQ"
-    problem = "0 ∈ Ax + Cx + Qx"
+    problem = Inclusion(Term.A, Term.C, Term.Q)
     theorem = "Combettes 2024, Proposition 8.48"
 
     def __init__(

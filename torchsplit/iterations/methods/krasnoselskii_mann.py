@@ -54,5 +54,4 @@ class KrasnoselskiiMann(Iteration):
         return as_vector(ops.T(x))
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("0 < θ ≤ 1", self.theta)]

@@ -1,6 +1,7 @@
 """Tseng's method on a Lagrangian."""
 
 from ...spaces import Blocks, Scalar, Vector, add_scaled, reciprocal, scale, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators
 from ..families.lagrangian import Lagrangian
@@ -16,7 +17,7 @@ class LagrangianTseng(TsengType, Lagrangian):
     """
 
     roles = "ABLC"
-    problem = "0 ∈ Ax + L*B(Lx) + Cx"
+    problem = Inclusion(Term.A, Term.LB, Term.C)
     theorem = "Combettes 2024, Proposition 7.5 and Example 8.50"
 
     def __init__(

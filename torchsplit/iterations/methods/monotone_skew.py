@@ -1,6 +1,7 @@
 """The monotone + skew algorithm."""
 
 from ...spaces import Blocks, Scalar, Vector, add_scaled, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators
 from ..families.primal_dual import PrimalDual
@@ -15,7 +16,7 @@ class MonotoneSkew(TsengType, PrimalDual):
     """
 
     roles = "ABL"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Proposition 7.3"
 
     def __init__(

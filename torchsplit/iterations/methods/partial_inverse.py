@@ -48,5 +48,4 @@ class PartialInverse(ShadowIteration):
         return z - p + self.shadow(2 * p - z, ops, steps)
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [flat_hypothesis(ops.V)]

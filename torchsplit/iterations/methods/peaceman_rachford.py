@@ -8,6 +8,7 @@ from torch import Tensor
 from ...checks import require
 from ...operators.base import MonotoneOperator, cocoercivity_of
 from ...spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, root
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import lesser
 from ..core.roles import Monotone, Operators, Prepared
@@ -28,7 +29,7 @@ class PeacemanRachford(ShadowIteration):
     """
 
     roles = "AB"
-    problem = "0 ∈ Ax + Bx"
+    problem = Inclusion(Term.A, Term.B)
     theorem = "Combettes 2024, Proposition 5.8, for the product of two reflected resolvents"
 
     def __init__(
@@ -60,7 +61,6 @@ class PeacemanRachford(ShadowIteration):
         return add_scaled(y, 2.0, z - x)
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [("A + B is μ-strongly monotone, with μ > 0", _modulus(ops.A) + _modulus(ops.B))]
 
     def _make_room(self, ops: Operators, steps: Steps) -> Steps:

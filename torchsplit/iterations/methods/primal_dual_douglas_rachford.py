@@ -4,6 +4,7 @@ from typing import Any
 
 from ...operators.calculus.skew import Skew
 from ...spaces import Blocks, Scalar, Vector, reciprocal, zeros_like
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import finite_or
 from ..core.roles import Linear, Monotone, Operators, Prepared
@@ -19,7 +20,7 @@ class PrimalDualDouglasRachford(ShadowIteration):
 
     roles = "ABL"
     required = "B"
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Remark 7.4 and Theorem 6.2"
 
     def __init__(

@@ -23,6 +23,7 @@ from ...spaces import (
 )
 from ..core.base import unlimited_step
 from ..core.cut import project_onto_cut
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Plan, Steps
 from ..core.roles import Linear, Monotone, Operators, Prepared
 from ..families.primal_dual import PrimalDual
@@ -39,7 +40,7 @@ class ProjectiveSplitting(PrimalDual):
 
     roles = "ABL"
     step_names = ("step", "dual_step")
-    problem = "0 ∈ Ax + L*B(Lx)"
+    problem = Inclusion(Term.A, Term.LB)
     theorem = "Combettes 2024, Proposition 9.1"
     averaged = False
 

@@ -2,6 +2,7 @@
 
 from ...spaces import Scalar, Vector
 from ..core.base import Iteration
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 
@@ -13,7 +14,7 @@ class ProximalPoint(Iteration):
     """
 
     roles = "A"
-    problem = "0 ∈ Ax"
+    problem = Inclusion(Term.A)
     theorem = "Combettes 2024, Theorem 5.1"
 
     def __init__(self, A: Monotone = None, *, step: Scalar | None = None, relaxation: Scalar | None = None) -> None:

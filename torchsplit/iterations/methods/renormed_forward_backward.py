@@ -7,6 +7,7 @@ import torch
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.affine import Affine
 from ...spaces import Scalar, Vector, as_scalar, reciprocal, subtract_scaled
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators, Prepared
 from ..families.renormed import Renormed
@@ -27,7 +28,7 @@ class RenormedForwardBackward(Renormed):
     """
 
     roles = "ACU"
-    problem = "0 ∈ Ax + Cx"
+    problem = Inclusion(Term.A, Term.C)
     theorem = "Combettes 2024, Proposition 8.42"
 
     def __init__(

@@ -2,6 +2,7 @@
 
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 from ..families.renormed import Renormed
@@ -15,7 +16,7 @@ class RenormedProximalPoint(Renormed):
     """
 
     roles = "AU"
-    problem = "0 ∈ Ax"
+    problem = Inclusion(Term.A)
     theorem = "Combettes 2024, Proposition 5.16"
 
     def __init__(

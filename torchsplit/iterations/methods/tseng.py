@@ -2,6 +2,7 @@
 
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 
@@ -15,7 +16,7 @@ class Tseng(Iteration):
     """
 
     roles = "AQ"
-    problem = "0 ∈ Ax + Qx"
+    problem = Inclusion(Term.A, Term.Q)
     theorem = "Combettes 2024, Theorem 7.1"
     averaged = False
 

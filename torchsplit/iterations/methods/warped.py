@@ -13,6 +13,7 @@ from ...operators.closed_forms.losses import SquaredL2
 from ...spaces import Scalar, Vector, as_scalar, inner, reciprocal, scale, subtract_scaled, zeros_like
 from ..core.base import Iteration, unlimited_step
 from ..core.cut import project_onto_cut
+from ..core.inclusion import Inclusion, Term
 from ..core.plan import Plan, Steps
 from ..core.ranges import finite_or, lesser
 from ..core.roles import Monotone, Operators, Prepared
@@ -36,10 +37,9 @@ class WarpedResolvent(Iteration):
     """
 
     roles = "ACQK"
-    problem = "0 ∈ Ax + Cx + Qx"
+    problem = Inclusion(Term.A, Term.C, Term.Q)
     theorem = "Combettes 2024, Theorems 4.8 and 4.12"
     averaged = False
-    assumes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -125,7 +125,6 @@ class WarpedResolvent(Iteration):
         return ops.C(x) + ops.Q(x)
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
-        """The conditions beyond roles and ranges, with their values."""
         return [
             ("K is μ-strongly monotone, with μ > 0", ops.K.strong_monotonicity),
             ("K is Lipschitz", ops.lipschitz("K")),

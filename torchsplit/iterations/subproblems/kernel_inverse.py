@@ -10,14 +10,10 @@ from torch import Tensor
 from ...checks import is_concrete, require
 from ...component import Component
 from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
-from ...operators.base import MonotoneOperator, Zero, lipschitz_of
+from ...linear.dense import is_small, times
+from ...operators.base import MonotoneOperator, lipschitz_of
 from ...operators.closed_forms.affine import multiply
-from ...operators.closed_forms.barriers import Entropy, LogBarrier, Poisson
 from ...operators.closed_forms.least_squares import TRACED_ITERATIONS
-from ...operators.closed_forms.losses import Hinge, Huber, Logistic, SquaredL2
-from ...operators.closed_forms.norms import L1
-from ...operators.closed_forms.sets import Box
-from ...operators.coefficients import spread
 from ...operators.inner.iterated import InnerPlan, Iterated
 from ...spaces import (
     Blocks,
@@ -33,11 +29,7 @@ from ...spaces import (
     subtract_scaled,
     zeros_like,
 )
-from .metric import DiagonalMetric
-from .quadratics import Gram, linear_part, matrix_of, times
-
-WEIGHTED = (L1, SquaredL2, Huber, Hinge, Logistic, LogBarrier, Entropy, Poisson)
-"""The closed forms that are a weight times a function of each entry, so that a step for each entry is a weight."""
+from .quadratics import times
 
 WORST_CONDITION = 1e4
 """Where no bound on the condition number is known, conjugate gradients get the count that this one needs."""
@@ -58,12 +50,11 @@ def invert(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) -> Any:
         slope = as_scalar(K.slope, like)
         require(slope > 0, refusal)
         return _Resolvent(A, gamma / slope, 1 / slope, K(origin))
-    if isinstance(K, DiagonalMetric) and (type(A) in WEIGHTED or type(A) in (Box, Zero)):
-        diagonal = K.diagonal
-        if type(A) in WEIGHTED:
-            A = A.replace(weight=(spread(A.weight, like) / diagonal).expand(like.shape), _step=None)
-        return _Formula(lambda u: A.resolvent(u / diagonal, gamma))
-    parts: list[Any] = [linear_part(K), linear_part(A)]
+    diagonal = getattr(K, "diagonal", None)
+    stepped = None if diagonal is None else A.with_entry_steps((1 / diagonal).expand(like.shape))
+    if stepped is not None:
+        return _Formula(lambda u: stepped.resolvent(u / diagonal, gamma))
+    parts: list[Any] = [K.linear_part(), A.linear_part()]
     if parts[0] is not None and parts[1] is not None:
         offset = add_scaled(K(origin), gamma, A(origin))
         exact = _linear_solver(K, A, gamma, like, refusal)
@@ -83,14 +74,13 @@ def _combined(constant: Callable[[Any], Any], K: Any, A: Any, gamma: Tensor) -> 
 
 
 def _linear_solver(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) -> Callable[[Vector], Vector] | None:
-    if isinstance(K, Gram) and A.slope is not None and (K.shift > 0 or A.strong_monotonicity is not None):
-        index = reciprocal(K.shift + gamma * A.slope)
-        require(index < math.inf, refusal)
-        solver = K.L.normal_solver(index, like)
+    if A.slope is not None and (A.strong_monotonicity is not None or getattr(K, "shift", 0) > 0):
+        solver = K.shifted_solver(gamma * A.slope, like)
         if solver is not None:
-            return lambda u: solver(scale(index, u))
-    first = matrix_of(K, like)
-    second = None if first is None else matrix_of(A, like)
+            require(K.strong_monotonicity + gamma * A.slope > 0, refusal)
+            return solver
+    first = K.dense(like) if is_small(like) else None
+    second = None if first is None else A.dense(like)
     if first is None or second is None:
         return None
     M = first + times(gamma, second)
@@ -145,6 +135,11 @@ class Conjugate(Component):
         tol = max(self.tolerance or 0.0, default_tolerance(u))
         count = TRACED_ITERATIONS if self.condition is None else iterations_for(self.condition, tol)
         return conjugate_gradients(self.product, u - self.offset, max_iter=count, tol=tol)
+
+    def doubt(self) -> str | None:
+        if self.is_bounded.all():
+            return None
+        return "the subproblem has one solution, and conjugate gradients reach it: its condition number has no bound"
 
 
 class _Contraction(Iterated):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...checks import require
+from ...linear.dense import identity_like
 from ...operators.base import MonotoneOperator
 from ...operators.coefficients import fit_data
 from ...spaces import Scalar
@@ -81,3 +82,9 @@ class DiagonalMetric(MonotoneOperator):
     @property
     def lipschitz(self) -> Scalar:
         return self.diagonal.max() if self._range is None else self._range[1]
+
+    def linear_part(self) -> Callable[[Tensor], Tensor]:
+        return self.forward
+
+    def dense(self, like: Tensor) -> Tensor | None:
+        return self.diagonal.double() * identity_like(like) if self.diagonal.ndim <= 1 else None

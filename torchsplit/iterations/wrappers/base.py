@@ -5,10 +5,11 @@ from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...spaces import Scalar, Vector
 from ..core.base import Iteration
+from ..core.binding import with_steps
 from ..core.plan import Plan
 from ..core.roles import Prepared
 
@@ -16,10 +17,13 @@ from ..core.roles import Prepared
 class Wrapper(Iteration):
     """An iteration that changes how another one steps, and keeps its operators, ranges and solutions."""
 
-    averaged = False
+    averaged = has_relaxation = False
+    step_names = ()
+    own_steps: tuple[str, ...] = ()
+    """The wrapper's own values that a call may give."""
 
     def __init__(self, iteration: Iteration) -> None:
-        nn.Module.__init__(self)
+        super().__init__({})
         if not isinstance(iteration, Iteration):
             raise TypeError(f"{type(self).__name__} wraps an Iteration, not {type(iteration).__name__}.")
         self.iteration = iteration
@@ -30,7 +34,11 @@ class Wrapper(Iteration):
         raise NotImplementedError(f"{type(self).__name__} does not define wrap().")
 
     def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
-        return self.wrap(self.iteration.build(x0, operators, prepared, implicit), x0, implicit)
+        twin, operators = with_steps(self, operators, self.own_steps) if self.own_steps else (self, operators)
+        return twin.wrap(self.iteration.build(x0, operators, prepared, implicit), x0, implicit)
+
+    def takes(self, keyword: str) -> bool:
+        return keyword in self.own_steps or self.iteration.takes(keyword)
 
 
 class WrappedPlan(Plan):

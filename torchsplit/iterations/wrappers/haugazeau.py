@@ -26,6 +26,7 @@ class Haugazeau(Wrapper):
     """
 
     theorem = "Combettes 2024, Theorem 4.7"
+    finds_nearest = True
 
     def __init__(self, iteration: Iteration, *, relaxation: Scalar | None = None) -> None:
         super().__init__(iteration)
@@ -39,6 +40,9 @@ class Haugazeau(Wrapper):
     def wrap(self, plan: Plan, x0: Vector, implicit: bool) -> Plan:
         if self.depth is None:
             return HaugazeauPlan(plan, plan.steps.relaxation / 2)
+        if self.depth.learnable:
+            limit = plan.limits.relaxation / 2
+            return HaugazeauPlan(plan, self.depth(limit, 0.75 * limit, x0, "Haugazeau"))
         fixed, limit = self.depth.fixed, plan.limits.relaxation / 2
         require(
             (fixed > 0) & (fixed <= limit),

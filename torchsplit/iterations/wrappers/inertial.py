@@ -8,7 +8,6 @@ from ..core.base import Iteration
 from ..core.plan import Plan, State
 from ..core.ranges import Ranged
 from .base import WrappedPlan, Wrapper, layers_of
-from .haugazeau import Haugazeau
 
 BUDGET = 100.0
 DECAY = 1.1
@@ -29,9 +28,11 @@ class Inertial(Wrapper):
 
     theorem = "summable perturbations (Combettes 2024, Section 11)"
 
+    own_steps = ("inertia",)
+
     def __init__(self, iteration: Iteration, inertia: Scalar | None = None) -> None:
         super().__init__(iteration)
-        if any(isinstance(layer, Haugazeau) for layer in layers_of(iteration)):
+        if any(layer.finds_nearest for layer in layers_of(iteration)):
             raise ValueError("Inertial cannot wrap Haugazeau, whose iterates must stay projections of the start.")
         self.inertia = Ranged("inertia", inertia)
 

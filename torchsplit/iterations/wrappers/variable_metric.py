@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from ...component import Component
+from ...component import replaced
+from ...copying import copy_module
 from ...operators.base import MonotoneOperator
 from ...spaces import Vector
 from ..core.base import Iteration
@@ -42,7 +43,12 @@ class VariableMetric(Wrapper):
         metrics = _metrics(iteration, stages)
         steps = {name: part for name, part in iteration.named_children() if isinstance(part, Ranged)}
         self.stages: Any = nn.ModuleList(
-            [nn.ModuleDict(copy.deepcopy(steps) | ({} if U is None else {"U": U})) for U in metrics]
+            [
+                nn.ModuleDict(
+                    {name: copy_module(part) for name, part in steps.items()} | ({} if U is None else {"U": U})
+                )
+                for U in metrics
+            ]
         )
 
     def build(self, x0: Vector, operators: dict[str, Any], prepared: Prepared, implicit: bool) -> Plan:
@@ -51,7 +57,7 @@ class VariableMetric(Wrapper):
         plans = []
         for stage in self.stages:
             own = {letter: operator for letter, operator in operators.items() if letter not in stage}
-            twin: Any = Component.replace(method, **dict(stage.items()))
+            twin: Any = replaced(method, **dict(stage.items()))
             plans.append(twin.build(x0, own, prepared, implicit))
         return ScheduledPlan(last, plans)
 

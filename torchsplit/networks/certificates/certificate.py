@@ -1,63 +1,101 @@
 """Which theorem applies to a network, on what evidence, and what follows."""
 
+import sys
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from ...component import Evidence
-from ...iterations.core.base import Iteration, as_start, depends_on_step
+from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.plan import Plan
+from ...iterations.core.watch import Call, watching
 from ...iterations.wrappers.base import layers_of
-from ...iterations.wrappers.haugazeau import Haugazeau
-from ...precision import full_precision
-from ...spaces import Vector, as_vector, leaves
+from ...spaces import Vector, leaves
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
-from ..unrolled import Unrolled
 from .hypotheses import hypotheses_of, is_ours, notes_on
-from .report import Certificate, claim, plain, weakest
+from .report import Certificate, claim, of_module, plain, weakest
 from .stability import Terms
 
 
 @torch.no_grad()
-def certify(net: nn.Module, x0: Vector, *arguments: Any, **operators: Any) -> Certificate:
+def certify(net: nn.Module, /, *arguments: Any, **keywords: Any) -> Certificate:
     """Report the theorem that covers a network at this call, its hypotheses with their values, and what follows.
 
-    Where an error bound applies, this runs the network once. For a bare iteration, that is a default `Equilibrium`.
+    This runs the network once, and leaves its buffers and the random generator as they were. For a bare iteration it
+    runs a default `Equilibrium`. For a module of your own, the report lists under ``networks`` each splitting network
+    that the call runs, and claims nothing of the code around them.
 
     Args:
-        net: an `Iteration`, an `Unrolled`, an `Equilibrium`, or a pretrained restorer.
-        x0: the start, or a restorer's measurement.
-        *arguments: a restorer's other arguments.
-        **operators: the keywords of the network's call.
+        net: any module.
+        *arguments: those of its call.
+        **keywords: likewise.
+
+    Example:
+        >>> y = torch.rand(1, 1, 8, 8)
+        >>> net = ts.Equilibrium(ts.ForwardBackward(C=ts.learned.Ridge(1)))
+        >>> ts.certify(net, y, A=ts.LeastSquares(ts.Identity(), y)).status
+        'proved'
     """
-    stage = getattr(net, "problem", None)
-    if callable(stage):
-        network, x0, operators = stage(x0, *arguments, **operators)
-        report = certify(network, x0, **operators)
-        report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
-        word = "" if is_ours(type(net)) else ", as declared and not checked"
-        report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
-        return report
-    network = Equilibrium(net) if isinstance(net, Iteration) else net
-    if arguments or not isinstance(network, Unrolled | Equilibrium):
-        raise TypeError(
-            f"certify takes an Iteration, Unrolled or Equilibrium with its operators as keywords, or a restorer. "
-            f"Got {type(net).__name__} and {len(arguments)} more positional arguments."
-        )
-    x0 = as_start(x0)
-    with full_precision(leaves(x0)[0].device):
-        return _certify(network, type(net).__name__, x0, operators)
+    if not isinstance(net, nn.Module):
+        raise TypeError(f"certify takes an nn.Module and the arguments of its call, not a {type(net).__name__}.")
+    staged = callable(getattr(net, "problem", None)) and hasattr(net, "guarantee")
+    if "x0" in keywords and not arguments and (staged or isinstance(net, Iteration)):
+        arguments = (keywords.pop("x0"),)
+    with _left_as_it_was(net), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # A subclass that has its own forward may do anything with its last stage.
+        if staged and is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind))):
+            network, x0, operators = cast(Any, net).problem(*arguments, **keywords)
+            report = certify(network, x0, **operators)
+            report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
+            word = "" if is_ours(type(net)) else ", as declared and not checked"
+            report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
+            return report
+        network = Equilibrium(net) if isinstance(net, Iteration) else net
+        calls: list[tuple[Call, Certificate]] = []
+        with watching(lambda call: calls.append((call, _certify(call)))):
+            output = network(*arguments, **keywords)
+        if calls and calls[-1][0].network is network and _equal(output, calls[-1][0].output()):
+            return Certificate(calls[-1][1], network=type(net).__name__)
+    names = {part: name for name, part in net.named_modules()}
+    return of_module(type(net).__name__, [Certificate(report, name=names.get(call.network)) for call, report in calls])
 
 
-def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: dict[str, Any]) -> Certificate:
-    unrolled = isinstance(network, Unrolled)
-    layers = list(network.layers)
-    plans = network.bind(x0, **operators) if isinstance(network, Unrolled) else [layers[0].bind(x0, **operators)]
+@contextmanager
+def _left_as_it_was(net: nn.Module) -> Iterator[None]:
+    """A call in training mode moves buffers, such as a spectral norm's, so the next would see other weights."""
+    buffers = [(t, t.clone()) for t in net.buffers() if not nn.parameter.is_lazy(t) and t.layout == torch.strided]
+    compiled = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+    try:
+        with torch.random.fork_rng(devices={t.device for t in net.parameters() if t.is_cuda}), compiled:
+            yield
+    finally:
+        for t, kept in buffers:
+            if not t.equal(kept):
+                t.data.copy_(kept)
+
+
+def _equal(output: Any, expected: Vector) -> bool:
+    """Whether no hook or subclass has changed what the layers gave."""
+    found, wanted = tree_leaves(output), leaves(expected)
+    return len(found) == len(wanted) and all(
+        isinstance(u, Tensor)
+        and (u.shape, u.dtype) == (v.shape, v.dtype)
+        and torch.allclose(u, v, 0, 0, equal_nan=True)
+        for u, v in zip(found, wanted, strict=True)
+    )
+
+
+def _certify(call: Call) -> Certificate:
+    network, layers, plans, x0, output, depth = call
+    unrolled, kind = depth is not None, "solve" if network is None else type(network).__name__
     hypotheses, margins = _collect(layers, plans, x0)
-    if not is_ours(type(network)):
+    if network is not None and not is_ours(type(network)):
         hypotheses.append(claim(f"{kind} returns what its layers give, unchanged", "declared"))
     status = weakest(*[item["evidence"] for item in hypotheses])
     parts, terms = layers_of(layers[-1]), Terms(plans[-1], x0)
@@ -70,8 +108,7 @@ def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: 
         if not fixed_problem:
             notes.append("No error bound: a plug-and-play problem moves with the step.")
         elif terms.can_bound_error():
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                error = terms.error_bound(as_vector(network(x0, **operators)))
+            error = terms.error_bound(output())
             conclusions.append(
                 claim(f"The output's distance from {whose} is at most", status, error, name="error_bound")
             )
@@ -85,14 +122,14 @@ def _certify(network: Unrolled | Equilibrium, kind: str, x0: Vector, operators: 
     if status == "unknown" or not terms.has_unique_solution():
         notes.append("A solution must exist, and nothing here shows that one does.")
     if unrolled:
-        notes.append(f"The output is iterate {network.depth}, not a solution.")
+        notes.append(f"The output is iterate {depth}, not a solution.")
     if len(layers) > 1:
         notes.append("The layers are untied: no theorem says that they approach one point or solve one problem.")
     notes.append("These statements are about exact arithmetic.")
     return Certificate(
         network=kind,
         method=" of ".join(type(part).__name__ for part in parts),
-        problem=parts[-1].problem or "its own problem",
+        problem=str(parts[-1].problem) or "its own problem",
         theorem="; with ".join(part.theorem or "none stated" for part in reversed(parts)),
         status=status,
         hypotheses=hypotheses,
@@ -130,7 +167,7 @@ def _convergence(
     if unique:
         problem = "The last layer's problem" if len(layers) > 1 else "The problem"
         conclusions.append(claim(f"{problem} has exactly one solution", status, name="unique_solution"))
-    strong = any(isinstance(part, Haugazeau) for part in layers_of(layers[-1]))
+    strong = any(part.finds_nearest for part in layers_of(layers[-1]))
     limit = "that solution" if unique else "a solution, if one exists"
     if len(layers) == 1:
         limit = "the fixed point nearest the start in the method's metric, if one exists" if strong else limit

@@ -9,13 +9,9 @@ from torch import nn
 from ...component import Component, Evidence
 from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.plan import Plan
-from ...iterations.subproblems.kernel_inverse import Conjugate
 from ...iterations.wrappers.base import layers_of
 from ...linear.base import LinearOperator
 from ...operators.base import MonotoneOperator, Zero, cocoercivity_of, lipschitz_of
-from ...operators.calculus.yosida import Yosida
-from ...operators.closed_forms.least_squares import LeastSquares
-from ...operators.inner.iterated import Explicit, Iterated
 from ...spaces import Vector, leaves
 from .report import claim, is_positive, plain, weakest
 
@@ -34,10 +30,9 @@ def hypotheses_of(iteration: Iteration, plan: Plan, x0: Vector) -> list[dict[str
             # A limit is worked out from the operators' constants, so it is only as good as they are.
             evidence: Evidence = trust if (value < limit).all() else "unknown"
             found.append(claim(f"{name} is in range {how}", evidence, value, name=name, limit=plain(limit)))
-    conditions = getattr(plan.method, "hypotheses", None)
-    found += [claim(text, trust, value) for text, value in (conditions(plan.ops, plan.steps) if conditions else [])]
+    found += [claim(text, trust, value) for text, value in plan.method.hypotheses(plan.ops, plan.steps)]
     for layer in layers_of(iteration):
-        found += [claim(text, "declared") for text in getattr(layer, "assumes", ())]
+        found += [claim(text, "declared") for text in layer.assumes]
         if not is_ours(type(layer)):
             found.append(claim(f"{type(layer).__name__} is Fejér monotone in the ranges that it states", "declared"))
     return found + [claim(text, "unknown") for text in _doubts(plan, x0)]
@@ -70,13 +65,15 @@ def _doubts(plan: Plan, x0: Vector) -> Iterator[str]:
     if "B_inverse" in named:  # The form of B that the method uses.
         named["B"] = named.pop("B_inverse")
     inversion = named.pop("inversion", None)
-    if isinstance(inversion, Conjugate) and not inversion.is_bounded.all():
-        yield "the subproblem has one solution, and conjugate gradients reach it: its condition number has no bound"
+    if inversion is not None and (doubt := inversion.doubt()):
+        yield doubt
     rounding = 4 * torch.finfo(plan.steps.relaxation.dtype).eps
     for name, operator in named.items():
         if isinstance(operator, nn.Module):
             parts = _resolved_parts(operator, name in ("A", "B", "D", "V"))
-            for kind in sorted({type(part).__name__ for part in parts if _stops_early(part, rounding)}):
+            for kind in sorted(
+                {type(part).__name__ for part in parts if isinstance(part, Component) and part.stops_early(rounding)}
+            ):
                 yield f"the errors in {name} are summable: {kind} stops at a tolerance or max_iter of its own"
 
 
@@ -84,7 +81,7 @@ def _resolved_parts(operator: nn.Module, resolved: bool) -> Iterator[nn.Module]:
     """The parts whose resolvent may be called, given whether that of ``operator`` is."""
     if resolved:
         yield operator
-    passes_on = isinstance(operator, Yosida) or (resolved and not isinstance(operator, Explicit))
+    passes_on = operator.resolves_parts(resolved) if isinstance(operator, MonotoneOperator) else resolved
     # `prepare` and `factor` keep some copies in tuples, where `Inexact` does not replace a tolerance.
     copies = _modules_in(tuple(value for value in vars(operator).values() if isinstance(value, tuple)))
     for part in (*operator.children(), *copies):
@@ -95,13 +92,6 @@ def _modules_in(value: Any) -> list[nn.Module]:
     if isinstance(value, tuple):
         return [module for item in value for module in _modules_in(item)]
     return [value] if isinstance(value, nn.Module) else []
-
-
-def _stops_early(part: nn.Module, rounding: float) -> bool:
-    if isinstance(part, LeastSquares):
-        limited = part.max_iter is not None or (part.tolerance or 0) > rounding
-        return limited and part.H.normal_solver(1.0, part._like) is None
-    return isinstance(part, Iterated) and (part.tolerance or 0) > rounding
 
 
 def _on_operator(name: str, operator: Any) -> Iterator[dict[str, Any]]:

@@ -2,6 +2,9 @@
 
 import json
 import math
+import sys
+import textwrap
+import unicodedata
 from typing import Any
 
 import torch
@@ -16,6 +19,9 @@ _HEADINGS = {
     "unknown": "Unknown",
 }
 _MARKS = {"proved": "", "declared": " [as declared]", "unknown": " [not shown]"}
+
+
+_SPELLED = {"∈": "in", "−": "-", "⁻": "^-", "≤": "<=", "≥": ">=", "‖": "||", "□": "[]", "⊥": "_|_", "λ": "lambda"}
 
 
 def weakest(*evidence: Evidence) -> Evidence:
@@ -60,6 +66,7 @@ class Certificate(dict[str, Any]):
         lipschitz: a bound on the solution's gain in the measurement, or ``None``.
         margins: for each bounded step, the share of its range that is left.
         notes: the limits of the above.
+        networks: for a module of your own, the certificate of each splitting network that it ran, with its ``name``.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -76,6 +83,16 @@ class Certificate(dict[str, Any]):
         return json.dumps(self, ensure_ascii=False, allow_nan=False, indent=2)
 
     def __str__(self) -> str:
+        # A console such as Windows's cannot print every symbol.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return "".join(_printable(symbol, encoding) for symbol in self._text())
+
+    def _text(self) -> str:
+        if "networks" in self:
+            lines = [f"{self.network}: runs {self.method}", f"Status: {self.status}", *_section("Notes", self.notes)]
+            for part in self.networks:
+                lines += ["", f"{part.name or 'Built in the call'}:", textwrap.indent(part._text(), "    ")]
+            return "\n".join(lines)
         lines = [
             f"{self.network}: {self.method} for {self.problem}",
             f"Theorem: {self.theorem}",
@@ -86,6 +103,40 @@ class Certificate(dict[str, Any]):
         follows = [_line(item) + _MARKS[item["evidence"]] for item in self.conclusions]
         lines += _section("What follows", follows or ["Nothing is certified."])
         return "\n".join(lines + _section("Notes", self.notes))
+
+
+def of_module(kind: str, networks: list[Certificate]) -> Certificate:
+    """The certificate of a module that runs these networks."""
+    margins = [item for part in networks for item in part.margins.items()]
+    return Certificate(
+        network=kind,
+        method=", ".join(dict.fromkeys(part.method for part in networks)) or "no splitting network",
+        problem="; ".join(dict.fromkeys(part.problem for part in networks)),
+        theorem="; ".join(dict.fromkeys(part.theorem for part in networks)),
+        status=weakest(*[part.status for part in networks]) if networks else "unknown",
+        hypotheses=[item for part in networks for item in part.hypotheses],
+        conclusions=[],
+        error_bound=None,
+        lipschitz=None,
+        margins={name: min(value for other, value in margins if other == name) for name, _ in margins},
+        notes=[
+            f"Nothing is claimed of the code around the splitting networks, so nothing of the output of {kind}.",
+            "Each network's certificate holds its operators fixed, and the status is the weakest of theirs.",
+        ],
+        networks=networks,
+    )
+
+
+def _printable(symbol: str, encoding: str) -> str:
+    if symbol.encode(encoding, "ignore"):
+        return symbol
+    name = unicodedata.name(symbol, "").split()
+    return (
+        _SPELLED.get(symbol)
+        or (name[-1].lower() if "GREEK" in name else unicodedata.normalize("NFKD", symbol))
+        .encode("ascii", "replace")
+        .decode()
+    )
 
 
 def _section(heading: str, items: list[str]) -> list[str]:

@@ -9,8 +9,6 @@ import torch
 from ...checks import is_concrete, warn_caller
 from ...iterations.core.plan import Plan, State
 from ...spaces import leaves
-from .pace import parts_of
-from .total_variation import denoising_kernel
 
 Sweep = Callable[[State, int], tuple[State, State]]
 """Makes several iterations, and returns the last two states."""
@@ -30,7 +28,7 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
     """``plan.advance``, compiled where that pays and works."""
     if not _pays(plan, state):
         return plan.advance
-    key = (type(plan), type(plan.method), *map(type, parts_of(plan)))
+    key = (type(plan), type(plan.method), *map(type, plan.ops.parts()))
     if key not in _compiled:
         # PyTorch limits the compilations of one code object, so each structure of problem gets its own.
         _compiled[key] = torch.compile(types.FunctionType(_advance.__code__.replace(), globals()))
@@ -52,7 +50,7 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
 
 def sweeper(plan: Plan, state: State, compile: bool) -> Sweep:
     """The fastest way to iterate from states like this one, without gradients."""
-    kernel = denoising_kernel(plan, state) if compile and _pays(plan, state) else None
+    kernel = plan.method.kernel(plan, state) if compile and _pays(plan, state) else None
     advance = stepper(plan, state) if compile and kernel is None else plan.advance
 
     def sweep(state: State, count: int) -> tuple[State, State]:

@@ -5,7 +5,6 @@ That equation is the method's own linearisation, so the same loop solves it, wit
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from ...iterations.core.base import Iteration
 from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
 from ...precision import full_precision
+from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, zeros_like
 from .loop import Run, iterate
 from .options import Options
@@ -31,7 +31,7 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
     """
     transpose = _transposed_jacobian(frozen, point)
 
-    def solve_adjoint(gradients: tuple[Tensor, ...]) -> list[Tensor]:
+    def solve_adjoint(*gradients: Tensor) -> list[Tensor]:
         g, backward = from_leaves(gradients, point), options.backward()
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
         with full_precision(gradients[0].device):
@@ -44,22 +44,8 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
             warn_unless_converged(run, backward, type(frozen.method).__name__, "backward_")
         return leaves(run.point)
 
-    return from_leaves(_FixedPoint.apply(solve_adjoint, *leaves(image)), image)
-
-
-class _FixedPoint(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, solve_adjoint: Any, *image: Tensor) -> tuple[Tensor, ...]:
-        ctx.solve_adjoint = solve_adjoint
-        return tuple(t.clone() for t in image)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "Implicit gradients have no second derivatives, so create_graph=True is refused. Use Unrolled."
-            )
-        return None, *ctx.solve_adjoint(gradients)
+    values, name = [t.detach() for t in leaves(image)], "Unlike an Unrolled, a solve"
+    return from_leaves(with_pullback(values, leaves(image), solve_adjoint, name), image)
 
 
 def _transposed_jacobian(plan: Plan, point: Vector) -> Callable[[Vector], Vector]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from ...component import call_user
 from ...spaces import Scalar, Vector, add_scaled
 from ..inner.iterated import OneStep, check_tolerance
 
@@ -45,4 +46,4 @@ class FirmMap(OneStep):
         return self.step
 
     def reflect(self, x: Vector) -> Vector:
-        return add_scaled(x, 1 / self.averaged, self.function(x) - x)
+        return add_scaled(x, 1 / self.averaged, call_user(self.function, x) - x)

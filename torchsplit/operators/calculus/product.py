@@ -67,6 +67,10 @@ class Product(MonotoneOperator):
     def strong_monotonicity(self) -> Scalar | None:
         return _worst([A.strong_monotonicity for A in self.operators], min, torch.clamp_max)
 
+    @property
+    def has_full_domain(self) -> bool:
+        return all(part.has_full_domain for part in self.operators)
+
 
 def _worst(constants: list[Any], pick: Callable[..., float], clamp: Callable[..., Tensor]) -> Scalar | None:
     if any(constant is None for constant in constants):

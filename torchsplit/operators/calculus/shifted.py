@@ -75,3 +75,7 @@ class Shifted(Transformed):
     @property
     def strong_monotonicity(self) -> Scalar | None:
         return self.operator.strong_monotonicity
+
+    @property
+    def has_full_domain(self) -> bool:
+        return self.operator.has_full_domain

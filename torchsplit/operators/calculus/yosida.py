@@ -71,3 +71,6 @@ class Yosida(MonotoneOperator):
         mu = self.operator.strong_monotonicity
         # A⁻¹ is μ-cocoercive and ρ Id is 1/ρ-cocoercive, and the reciprocals of such constants add.
         return None if mu is None else reciprocal(reciprocal(mu) + self._rho)
+
+    def resolves_parts(self, resolved: bool) -> bool:
+        return True

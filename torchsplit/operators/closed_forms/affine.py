@@ -167,6 +167,12 @@ class Affine(ClosedForm):
     def is_subdifferential(self) -> bool:  # type: ignore[override]
         return self._derive().symmetric
 
+    def linear_part(self) -> Callable[[Tensor], Tensor]:
+        return lambda x: multiply(self.M, x)
+
+    def dense(self, like: Tensor) -> Tensor:
+        return widen(self.M)
+
 
 class Quadratic(Affine):
     """The gradient of ``½⟨x, Mx⟩ + ⟨b, x⟩``. Only the symmetric part of ``M`` counts, and it must be semidefinite."""

@@ -49,6 +49,8 @@ class _Barrier(ClosedForm):
 class LogBarrier(_Barrier):
     """The subdifferential of ``−Σ weight·log xᵢ``, on ``x > 0``."""
 
+    is_weighted = True
+
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return _positive_root(x, self._scaled(gamma, x))
 
@@ -58,6 +60,8 @@ class Entropy(_Barrier):
 
     The resolvent takes a fixed number of Newton steps, which reach rounding at every input and step.
     """
+
+    is_weighted = True
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         t = nonzero(self._scaled(gamma, x))
@@ -83,6 +87,7 @@ class Poisson(_Barrier):
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each entry.
     """
 
+    is_weighted = True
     y: Any
 
     def __init__(self, y: Scalar, *, weight: Scalar = 1.0) -> None:

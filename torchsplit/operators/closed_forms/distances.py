@@ -36,6 +36,8 @@ class _ToSet(MonotoneOperator):
 class Distance(_ToSet):
     """The subdifferential of ``weight`` times the distance to the set ``target``."""
 
+    has_full_domain = True
+
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         excess, weight = self._parts(x)
         return add_scaled(x, -ball_factor(inner(excess, excess), gamma * weight), excess)

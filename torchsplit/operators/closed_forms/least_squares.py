@@ -10,6 +10,7 @@ from torch import Tensor
 from ...checks import is_concrete, require, require_finite, require_same_device
 from ...linear.base import Identity, LinearOperator
 from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
+from ...linear.dense import times
 from ...spaces import (
     Scalar,
     Vector,
@@ -197,6 +198,21 @@ class LeastSquares(MonotoneOperator):
         if any(not isinstance(value, Tensor) and value == 0 for value in (lower, self.weight)):
             return None
         return magnitude(self.weight) * lower**2
+
+    @property
+    def measurement(self) -> tuple[LinearOperator, Scalar]:
+        return self.H, magnitude(self.weight)
+
+    def linear_part(self) -> Callable[[Vector], Vector]:
+        return lambda x: scale(self.weight, self.H.normal(x))
+
+    def dense(self, like: Tensor) -> Tensor | None:
+        M = self.H.dense_normal(like)
+        return None if M is None else times(self.weight, M)
+
+    def stops_early(self, rounding: float) -> bool:
+        limited = self.max_iter is not None or (self.tolerance or 0) > rounding
+        return limited and self.H.normal_solver(1.0, self._like) is None
 
 
 def _fit_measurement(y: Tensor, image: Tensor) -> Tensor:

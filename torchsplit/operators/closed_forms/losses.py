@@ -44,6 +44,7 @@ class SquaredL2(ClosedForm):
         center: A tensor that broadcasts against the input.
     """
 
+    is_weighted = True
     weight: Any
     center: Any
     is_entrywise = True
@@ -105,6 +106,7 @@ class Huber(ClosedForm):
         center: A tensor that broadcasts against the input.
     """
 
+    is_weighted = True
     weight: Any
     delta: Any
     center: Any
@@ -164,6 +166,8 @@ class Hinge(_Margin):
         weight: A number, or one for each sample.
     """
 
+    is_weighted = True
+
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
         step = per_sample(gamma, x) * spread(op.weight, x)
@@ -175,6 +179,8 @@ class Logistic(_Margin):
 
     The resolvent takes a fixed number of Newton steps, which reach rounding at every input and step.
     """
+
+    is_weighted = True
 
     def forward(self, x: Tensor) -> Tensor:
         op = self._for(x)

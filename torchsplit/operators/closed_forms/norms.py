@@ -16,6 +16,7 @@ class L1(ClosedForm):
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each entry.
     """
 
+    is_weighted = True
     weight: Any
     is_entrywise = True
     _step: Tensor | None = None
@@ -54,6 +55,7 @@ class GroupL2(ClosedForm):
         dim: The dimension, or dimensions, along which entries form a group.
     """
 
+    has_full_domain = True
     weight: Any
     _dims: tuple[int, ...]
 
@@ -96,6 +98,7 @@ class Linf(ClosedForm):
         dim: Take the maximum along these dimensions and sum over the rest. By default, over the whole sample.
     """
 
+    has_full_domain = True
     weight: Any
     _dims: tuple[int, ...]
 

@@ -1,7 +1,7 @@
 """Normal cones of closed convex sets: the contract, and sets given by bounds."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -65,6 +65,9 @@ class Box(ClosedForm, ConvexSet):
     def project(self, x: Tensor) -> Tensor:
         op = self._for(x)
         return clip(x, op.low, op.high)
+
+    def with_entry_steps(self, steps: Tensor) -> Self:
+        return self
 
 
 class Simplex(ClosedForm, ConvexSet):

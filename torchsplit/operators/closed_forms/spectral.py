@@ -66,6 +66,7 @@ def _require_matrices(x: Tensor, name: str) -> None:
 class Nuclear(ClosedForm):
     """The subdifferential of ``weight`` times the sum of the singular values, over the last two dimensions."""
 
+    has_full_domain = True
     weight: Any
 
     def __init__(self, weight: Scalar = 1.0) -> None:

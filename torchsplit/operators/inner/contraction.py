@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...checks import is_concrete
+from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
 
 MOST_STEPS = 50_000
@@ -58,7 +59,17 @@ def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Ten
             state = update(state)
     before = blockwise(lambda t: t.detach().requires_grad_(), state)
     after = leaves(update(before))
-    return from_leaves(_Implicit.apply(leaves(before), count, *after), state)
+
+    def pullback(*gradients: Tensor) -> list[Tensor]:
+        """The Neumann series of the step's Jacobian, which has the same rate."""
+        total = list(gradients)
+        for _ in range(count - 1):
+            terms = torch.autograd.grad(after, leaves(before), total, retain_graph=True, materialize_grads=True)
+            total = [g + term for g, term in zip(gradients, terms, strict=True)]
+        return total
+
+    name = "Outside torch.func, a resolvent found by an inner iteration"
+    return from_leaves(with_pullback([t.detach() for t in after], after, pullback, name), state)
 
 
 def _is_transformed() -> bool:
@@ -78,25 +89,3 @@ def _traced(update: Callable[[Vector], Vector], state: Vector, count: Tensor) ->
     start = [t.clone(memory_format=torch.contiguous_format) for t in leaves(state)]
     result = torch.while_loop(lambda done, *_: done < count, body, (torch.zeros_like(count), *start))
     return from_leaves(result[1:], state)
-
-
-class _Implicit(torch.autograd.Function):
-    """The identity, whose backward sums the Neumann series of the step's Jacobian. That series has the same rate."""
-
-    @staticmethod
-    def forward(ctx: Any, before: list[Tensor], count: int, *after: Tensor) -> tuple[Tensor, ...]:
-        ctx.before, ctx.after, ctx.count = before, after, count
-        return tuple(t.clone() for t in after)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "A resolvent found by an inner iteration has no second derivative through create_graph=True. "
-                "Use torch.func, which differentiates every inner step."
-            )
-        total = gradients
-        for _ in range(ctx.count - 1):
-            terms = torch.autograd.grad(ctx.after, ctx.before, total, retain_graph=True, materialize_grads=True)
-            total = tuple(g + term for g, term in zip(gradients, terms, strict=True))
-        return None, None, *total

@@ -95,6 +95,9 @@ class Iterated(MonotoneOperator):
             state = contract(lambda state: self.advance(state, x, *values), self.begin(x, *values), count)
             return self.finish(state, x, *values)
 
+    def stops_early(self, rounding: float) -> bool:
+        return (self.tolerance or 0) > rounding
+
 
 class OneStep(Iterated):
     """An operator known by its resolvent ``J`` at one step η, its `natural_step`. A subclass gives `reflect`.
@@ -151,6 +154,9 @@ class Explicit(Iterated):
     def advance(self, state: Vector, x: Vector, *values: Any) -> Vector:
         gamma, weight = values
         return add_scaled(state, weight, add_scaled(x - state, -gamma, self(state)))
+
+    def resolves_parts(self, resolved: bool) -> bool:
+        return False
 
 
 def factored(A: MonotoneOperator, gamma: Scalar) -> MonotoneOperator:

@@ -10,13 +10,12 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from ...iterations.core.plan import Plan, State
-from ...iterations.methods.chambolle_pock import ChambollePock
 from ...linear.gradient import Gradient
 from ...linear.inputs import is_untraced
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...operators.closed_forms.norms import GroupL2
 from ...spaces import Blocks, as_scalar
+from ..core.plan import Plan, State
 
 C_TYPES = {torch.float32: "float", torch.float64: "double"}
 FLAGS = ("-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC")
@@ -29,7 +28,7 @@ def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] 
 
     The types must match exactly, since a subclass may compute something else.
     """
-    if type(plan) is not Plan or type(plan.method) is not ChambollePock:
+    if type(plan) is not Plan:
         return None
     A, B, L, image = plan.ops.A, plan.ops.B, plan.ops.L, state.point[0]
     if (type(A), type(B), type(L)) != (LeastSquares, GroupL2, Gradient) or L.ndim != 2:

@@ -1,0 +1,126 @@
+"""What a method may refine, and few need to."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+from torch import Tensor, nn
+
+from ...operators.base import cocoercivity_of
+from ...spaces import Scalar, Vector, reciprocal, root
+from .plan import Plan, State, Steps
+from .ranges import Ranged, finite_or, lesser
+from .roles import Operators, Prepared, assemble, check_role
+
+
+class Refinements(nn.Module):
+    """The optional part of `Iteration`. Each default suits a nonexpansive map on ``x`` itself."""
+
+    if TYPE_CHECKING:  # What `Iteration` states.
+        roles: Sequence[str]
+        required: Sequence[str]
+        step_names: tuple[str, ...]
+        step: Ranged
+        dual_step: Ranged
+        relaxation: Ranged
+
+        def step_limit(self, ops: Operators) -> Scalar: ...
+        def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar: ...
+        def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector: ...
+        def read(self, z: Vector, ops: Operators, steps: Steps) -> Vector: ...
+
+    averaged = True
+    """Whether ``T`` is also nonexpansive in the metric. Tseng-type and projective maps are not."""
+    step_moves_solution = False
+    """Whether the step is part of the problem, as in a relaxation, so that a solution has a gradient in it."""
+    reason = ""
+    """Why `choose` picked this method, if it did."""
+    has_relaxation = True
+    """Whether the iteration holds a relaxation. A wrapper leaves that to its method."""
+    finds_nearest = False
+    """Whether the limit is the fixed point nearest the start."""
+    assumes: tuple[str, ...] = ()
+    """What a certificate takes on the user's word."""
+
+    def solution(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        """The answer, given that ``z`` is an unrelaxed update. It should satisfy the constraints in ``A``."""
+        return self.read(z, ops, steps)
+
+    def dual(self, z: Vector, ops: Operators, steps: Steps) -> Vector | None:
+        """The dual solution, if the method has one."""
+        return None
+
+    def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
+        """The conditions beyond roles and ranges, with their values."""
+        return []
+
+    def check_operator(self, letter: str, operator: Any) -> None:
+        """Refuse an operator that does not fit its role."""
+        check_role(type(self).__name__, letter, operator, "L" in self.roles)
+
+    def prepare(self, given: dict[str, Any], x0: Vector, prepared: Prepared) -> Operators:
+        """The operators of a call, prepared for inputs like ``x0``. The place to refuse an unfit combination."""
+        return assemble(type(self).__name__, self.roles, given, x0, prepared)
+
+    def factor(self, ops: Operators, steps: Steps) -> Operators:
+        """The operators, told the step at which their resolvents will be asked for."""
+        if steps.step is None:
+            return ops
+        return ops.replace(**{x: getattr(ops, x).factor(steps.step) for x in "AB" if x in ops.letters})
+
+    def default_step(self, ops: Operators) -> Scalar:
+        """Where a learnable step starts."""
+        resolved = [getattr(ops, letter) for letter in "AB" if letter in ops.letters]
+        limit = self.step_limit(ops)
+        for operator in resolved:
+            if operator.natural_step is not None:
+                return lesser(operator.natural_step, 0.9 * limit)
+        if not isinstance(limit, Tensor) and limit < math.inf:
+            return 0.7 * limit
+        return finite_or(0.7 * limit, unlimited_step(resolved))
+
+    def default_relaxation(self, limit: Scalar) -> Scalar:
+        """Where a learnable relaxation starts."""
+        return (1 + limit) / 2
+
+    def smooth_update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        """A convergent map with the same fixed points, for implicit gradients. Override it if ``T`` is 0/0 there."""
+        return self.update(z, ops, steps)
+
+    def is_gradient_step(self, ops: Operators) -> bool:
+        """Whether ``Id − T`` is the gradient of a convex function, so that its Jacobian is symmetric."""
+        return False
+
+    def weights(self, ops: Operators, steps: Steps) -> tuple[Scalar | None, ...] | None:
+        """A factor for each block of ``z`` (``None`` is 1) that brings the blocks to the same units."""
+        return None
+
+    def reference(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        """The vector that residuals are relative to."""
+        return z
+
+    def yardstick(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+        """Another name for `reference`."""
+        return self.reference(z, ops, steps)
+
+    def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+        """Compiled code that makes several iterations of this very problem, if the method has any."""
+        return None
+
+    def plan(self, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> Plan:
+        """The plan of a call. A method with memory returns its own kind."""
+        return Plan(cast(Any, self), ops, steps, limits, defaults)
+
+
+def unlimited_step(operators: list[Any]) -> Scalar:
+    """``√(α/μ)``, which is best for a smooth, strongly monotone operator, kept between ``α`` and ``10α``."""
+    step: Scalar = 1.0
+    for operator in operators:
+        alpha, mu = cocoercivity_of(operator), operator.strong_monotonicity
+        if alpha is not None:
+            alpha = finite_or(alpha, step)
+            spread = lesser(reciprocal(alpha * (0.0 if mu is None else mu)), 100.0)
+            step = alpha * (root(spread) if isinstance(spread, Tensor) else spread**0.5)
+        elif mu is not None:
+            step = finite_or(reciprocal(mu), step)
+    return step

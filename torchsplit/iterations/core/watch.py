@@ -1,0 +1,42 @@
+"""Lets a certificate see each splitting network that a call runs, wherever it is built."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import torch
+
+from ...spaces import Vector
+from .plan import Plan
+
+
+class Call(NamedTuple):
+    """One run of a network: its layers with their plans, and its depth, which is ``None`` for a solve."""
+
+    network: Any
+    layers: list[Any]
+    plans: list[Plan]
+    x0: Vector
+    output: Callable[[], Vector]
+    depth: int | None
+
+
+_watcher: ContextVar[Callable[[Call], None] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(watcher: Callable[[Call], None] | None) -> Iterator[None]:
+    """Tell ``watcher`` of each call that this thread makes in the block."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def report(call: Callable[[], Call]) -> None:
+    """Tell the watcher, if there is one."""
+    if not torch.compiler.is_compiling() and (watcher := _watcher.get()) is not None:
+        with watching(None):
+            watcher(call())

@@ -1,0 +1,1 @@
+"""Compiled code that a method offers for one problem."""
