@@ -4,7 +4,9 @@
 format: 1
 model:
   loss: mse
-  learning_rate: 0.001
+  optimizer: {class_path: torchsplit.training.Muon}
+  learning_rate: 0.0015
+  rate_factors: {"prior.*": 6, "network.*": 20}
 data:
   inputs: null
   patch_size: 64

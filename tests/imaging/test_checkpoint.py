@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from torchsplit.imaging.restorers.architectures import ARCHITECTURES
 
 import torchsplit as ts
 from torchsplit.imaging import available_models, checkpoint_info
@@ -22,7 +21,7 @@ TINY = {
 
 
 def tiny(name="FastRestorer"):
-    model = ARCHITECTURES[name](**TINY[name]).eval()
+    model = getattr(ts.imaging, name)(**TINY[name]).eval()
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
@@ -43,7 +42,7 @@ def rewrite(path, change):
     path.write_bytes(safetensors.torch.save(weights, {"torchsplit": json.dumps(header)}))
 
 
-@pytest.mark.parametrize("name", ARCHITECTURES)
+@pytest.mark.parametrize("name", TINY)
 def test_a_saved_model_comes_back_the_same(tmp_path, name):
     model, path = tiny(name), tmp_path / "new/model.safetensors"
     ts.save(model, path, provenance={"data": "none"})

@@ -7,12 +7,13 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from tests.iterations.problems import box, data, minimiser
-from torchsplit.iterations.subproblems.kernel_inverse import WEIGHTED, invert
+from torchsplit.iterations.subproblems.kernel_inverse import invert
 from torchsplit.iterations.subproblems.quadratics import Gram
 from torchsplit.operators import Sum
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 double = torch.float64
+WEIGHTED = (ts.L1, ts.SquaredL2, ts.Huber, ts.Hinge, ts.Logistic, ts.LogBarrier, ts.Entropy, ts.Poisson)
 
 
 def diagonal(d):

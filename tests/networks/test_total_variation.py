@@ -3,11 +3,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
-from torchsplit.networks.engine.total_variation import denoising_kernel
 
 import torchsplit as ts
 from torchsplit.iterations.core.plan import State
-from torchsplit.networks.engine import total_variation
+from torchsplit.iterations.kernels import total_variation
+from torchsplit.iterations.kernels.total_variation import denoising_kernel
 from torchsplit.spaces import blockwise
 
 

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from ..checks import is_concrete, require
-from ..spaces import Scalar, Vector, as_vector, inner, leaves, norm, ratio, real_dtype, scale
+from ..component import call_user
+from ..spaces import Scalar, Vector, inner, leaves, norm, ratio, real_dtype, scale
 from .base import LinearOperator
 from .inputs import require_floating
 
@@ -70,7 +71,7 @@ class LinearFunction(LinearOperator):
 
     def adjoint(self, y: Vector) -> Tensor:
         if self.given_adjoint is not None:
-            return self.given_adjoint(y)
+            return call_user(self.given_adjoint, y)
         first = leaves(y)[0]
         shape, dtype = (first.shape[0], *self.shape), self._dtype(first)
         if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
@@ -105,7 +106,7 @@ class LinearFunction(LinearOperator):
         return self if self.norm is not None else self.replace(_estimate=self._estimate_norm(probe))
 
     def _evaluate(self, x: Tensor) -> Vector:
-        return as_vector(self.function(x))
+        return call_user(self.function, x)
 
     def _dtype(self, like: Tensor) -> torch.dtype:
         return torch.promote_types(like.dtype, torch.complex64) if self.complex_input else real_dtype(like)
@@ -127,7 +128,8 @@ class LinearFunction(LinearOperator):
     def _check(self, v: Tensor) -> None:
         name, image = type(self).__name__, self(v)
         length = norm(image)
-        tolerance = torch.finfo(length.dtype).eps ** (1 / 3)
+        precisions = [length.dtype, *[t.dtype for t in self.parameters() if t.is_floating_point()]]
+        tolerance = max(torch.finfo(dtype).eps for dtype in precisions) ** (1 / 3)
         require(norm(self(-2 * v) + 2 * image) <= tolerance * length, f"The function of {name} is not linear.")
         back = self.adjoint(image)
         require(

@@ -105,8 +105,9 @@ def fit_weight(weight: Scalar, x: Vector, name: str, *, entrywise: bool = False)
     if entrywise and weight.ndim == 1 and t.ndim > 1 and 1 < len(weight) == t.shape[-1] and is_concrete(weight):
         n, ones = len(weight), ", 1" * (t.ndim - 1)
         warn_caller(
-            f"{name} has shape ({n},), which is ambiguous for an input of shape {tuple(t.shape)}: it is read as one for "
-            f"each sample. Write weight.view({n}{ones}) for that, or weight.view({ones[2:]}, {n}) for one for each entry."
+            f"{name} has shape ({n},), which is ambiguous for an input of shape {tuple(t.shape)}: it is read as one "
+            f"for each sample. Write weight.view({n}{ones}) for that, "
+            f"or weight.view({ones[2:]}, {n}) for one for each entry."
         )
     weight = as_scalar(weight, x)
     return torch.where(weight < 0, -weight, weight)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from ...linear.dense import is_small
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.affine import Affine
 from ...spaces import Scalar, Vector, as_scalar, reciprocal, subtract_scaled
@@ -11,7 +12,6 @@ from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators, Prepared
 from ..families.renormed import Renormed
-from ..subproblems.quadratics import matrix_of
 
 
 class RenormedForwardBackward(Renormed):
@@ -46,8 +46,8 @@ class RenormedForwardBackward(Renormed):
         ops = super().prepare(given, x0, prepared)
         # Whether an `Affine` is symmetric is not known in a traced graph, which must take the same steps.
         symmetric = ops.C.is_subdifferential and not any(type(part) is Affine for part in ops.C.modules())
-        U = matrix_of(ops.U, x0) if symmetric and ops.C.slope is None else None
-        M = None if U is None else matrix_of(ops.C, x0)
+        U = ops.U.dense(x0) if is_small(x0) and symmetric and ops.C.slope is None else None
+        M = None if U is None else ops.C.dense(x0)
         if U is None or M is None:
             return ops.replace(curvature=reciprocal(ops.cocoercivity("C")) / ops.U.strong_monotonicity)
         R = torch.linalg.cholesky_ex(U).L

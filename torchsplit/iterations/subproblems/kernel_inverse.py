@@ -29,7 +29,6 @@ from ...spaces import (
     subtract_scaled,
     zeros_like,
 )
-from .quadratics import times
 
 WORST_CONDITION = 1e4
 """Where no bound on the condition number is known, conjugate gradients get the count that this one needs."""
