@@ -9,6 +9,7 @@ from . import spaces as spaces
 from . import training as training
 from .imaging import Downsample as Downsample
 from .iterations import ADMM as ADMM
+from .iterations import Backtracking as Backtracking
 from .iterations import BackwardForward as BackwardForward
 from .iterations import BlockError as BlockError
 from .iterations import BlockProjectiveSplitting as BlockProjectiveSplitting
@@ -78,6 +79,7 @@ from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled
 from .networks import certify as certify
 from .networks import solve as solve
+from .networks import solve_qp as solve_qp
 from .operators import L1 as L1
 from .operators import L2 as L2
 from .operators import Affine as Affine

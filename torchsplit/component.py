@@ -1,8 +1,9 @@
 """What linear maps and monotone operators share: how they hold data, and how far their claims can be trusted."""
 
+from collections import OrderedDict
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Literal, Self, TypeAlias, TypeVar
+from typing import Any, Literal, Self, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +41,8 @@ class Component(nn.Module):
         parts = [part for part in self.modules() if isinstance(part, Component)]
         if any(part.basis == "unknown" for part in parts):
             return "unknown"
+        if any(part._forward_hooks or part._forward_pre_hooks for part in self.modules()):
+            return "declared"  # A hook may change what a part gets or gives.
         ours = all(part.basis == "proved" and type(part).__module__.startswith("torchsplit.") for part in parts)
         return "proved" if ours else "declared"
 
@@ -78,7 +81,13 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
 
 def replaced(module: Module, /, **attributes: Any) -> Module:
     """A shallow copy of a module with some attributes replaced."""
-    twin = object.__new__(type(module))
+    if "parametrizations" in module._modules or module._forward_pre_hooks:
+        module = _with_plain_weights(module)
+    return _copy(module, type(module), attributes)
+
+
+def _copy(module: Module, kind: type[Module], attributes: dict[str, Any]) -> Module:
+    twin = object.__new__(kind)
     state = dict(module.__dict__)
     for table in ("_parameters", "_buffers", "_modules"):
         state[table] = {name: value for name, value in state[table].items() if name not in attributes}
@@ -88,6 +97,41 @@ def replaced(module: Module, /, **attributes: Any) -> Module:
             state["_modules"][name] = value
     for name, value in state.items():
         object.__setattr__(twin, name, value)
+    return twin
+
+
+def pinned(value: Any, seen: dict[int, Any]) -> Any:
+    """A module, or a list of them, with every weight that PyTorch would compute again at each use computed once.
+
+    A parametrization, a pruning mask or a weight norm could otherwise give a step other weights than its bound saw.
+    ``seen`` keeps shared parts shared.
+    """
+    if isinstance(value, list | tuple) and any(isinstance(item, nn.Module | list | tuple) for item in value):
+        return type(value)([pinned(item, seen) for item in value])
+    if not isinstance(value, nn.Module) or torch.compiler.is_compiling():
+        return value
+    if id(value) not in seen:
+        own = _with_plain_weights(value) if "parametrizations" in value._modules or value._forward_pre_hooks else value
+        changed = {name: new for name, old in own._modules.items() if (new := pinned(old, seen)) is not old}
+        if changed:
+            modules, own = {**own._modules, **changed}, _copy(own, type(own), changed)
+            own.__dict__["_modules"] = modules  # In their order.
+        seen[id(value)] = own
+    return seen[id(value)]
+
+
+def _with_plain_weights(module: Module) -> Module:
+    names = list(cast(Any, module._modules.get("parametrizations")) or ())
+    hooks = module._forward_pre_hooks
+    recomputing = [key for key, hook in hooks.items() if type(hook).__module__.startswith("torch.nn.utils")]
+    if not names and not recomputing:
+        return module
+    kind = type(module).__bases__[0] if names else type(module)
+    twin = _copy(module, kind, {name: getattr(module, name) for name in names})
+    twin._modules.pop("parametrizations", None)
+    twin.__dict__["_forward_pre_hooks"] = OrderedDict((k, hook) for k, hook in hooks.items() if k not in recomputing)
+    for key in recomputing:
+        hooks[key](twin, ())
     return twin
 
 

@@ -153,6 +153,11 @@ def inner(u: Vector, v: Vector) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
+def entry_sum(t: Tensor) -> Tensor:
+    """The sum of each sample's entries, of shape ``(batch,)``."""
+    return t.reshape(len(t), -1).sum(1)
+
+
 def norm(v: Vector) -> Tensor:
     """The norm of each sample, of shape ``(batch,)``, with gradient zero at the origin."""
     return root(inner(v, v))
@@ -185,3 +190,12 @@ def invert(value: Scalar) -> Any:
     unit = 1 / value.detach()
     unit = unit.nan_to_num(1, 1, 1)
     return unit / (value * unit)
+
+
+def chirp(like: Vector) -> Vector:
+    """A start with every frequency in it, the same for each sample, that leaves the random generator alone."""
+    if not isinstance(like, Tensor):
+        return blockwise(chirp, like)
+    count = torch.arange(1, like[0].numel() + 1, device=like.device)
+    phase = (count * count % 1_000_003).to(real_dtype(like))
+    return phase.sin().reshape(like.shape[1:]).to(like.dtype).expand_as(like)

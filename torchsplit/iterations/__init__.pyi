@@ -18,6 +18,7 @@ from .core.plan import Steps as Steps
 from .core.ranges import Unconstrained as Unconstrained
 from .core.roles import Operators as Operators
 from .methods.admm import ADMM as ADMM
+from .methods.backtracking import Backtracking as Backtracking
 from .methods.backward_forward import BackwardForward as BackwardForward
 from .methods.chambolle_pock import ChambollePock as ChambollePock
 from .methods.chen_teboulle import ChenTeboulle as ChenTeboulle

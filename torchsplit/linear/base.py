@@ -11,6 +11,7 @@ from torch import Tensor
 from ..component import Component, Cost
 from ..spaces import Scalar, Vector, scale
 from .dense import identity_like, times
+from .factored import SparseForm
 
 Solver: TypeAlias = Callable[[Vector], Vector]
 """``v ↦ (Id + γL*L)⁻¹v``, for one γ."""
@@ -78,6 +79,22 @@ class LinearOperator(Component):
         """``c``, if ``L*L = c·Id``."""
         return 1.0 if self.is_isometry else None
 
+    def matrix(self, like: Tensor) -> Any:
+        """``L`` along the last axis in double precision, if it is known as a dense tensor or a SciPy sparse matrix."""
+        return None
+
+    def stacked(self) -> list[LinearOperator] | None:
+        """The maps whose images are the blocks of this one's."""
+        return None
+
+    def sparse_normal(self, like: Tensor) -> SparseForm | None:
+        """``L*L``, if it is known as a sparse matrix."""
+        size, slope = like.shape[-1], self.normal_slope()
+        if slope is not None:
+            return SparseForm.of(size, 1.0).times(slope)
+        M = self.matrix(like)
+        return None if M is None or isinstance(M, Tensor) else SparseForm.of(size, root=M)
+
     def dense_normal(self, like: Tensor) -> Tensor | None:
         """``L*L`` as a double-precision matrix along the last axis, if it is known as one."""
         slope = self.normal_slope()
@@ -137,3 +154,8 @@ class Identity(LinearOperator):
 
     def norm_bound(self) -> Scalar:
         return 1.0
+
+    def matrix(self, like: Tensor) -> Any:
+        from scipy.sparse import identity
+
+        return identity(like.shape[-1], format="csr")

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..checks import is_concrete, warn_caller
 from ..pullback import needs_gradient, with_pullback
-from ..spaces import Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
+from ..spaces import Scalar, Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
+
+CHECK_EVERY = 16
 
 _State: TypeAlias = tuple[Vector, Vector, Vector, Tensor]
 
@@ -46,8 +48,13 @@ def conjugate_gradients(
         tol: The relative residual. By default it is near the precision of ``b``.
     """
     tolerance = default_tolerance(b) if tol is None else tol
+    return implicit_solve(apply, b, lambda v, *_: _iterate(apply, v, max_iter, tolerance), "conjugate gradients")
+
+
+def implicit_solve(apply: Callable[[Vector], Vector], b: Vector, solve: Callable[..., Vector], name: str) -> Vector:
+    """``solve(b)``, with the gradient of the ``z`` in ``apply(z) = b``. ``solve(g, "H")`` inverts the adjoint."""
     with torch.no_grad():
-        z = _iterate(apply, b, max_iter, tolerance)
+        z = solve(b)
     if not torch.is_grad_enabled():
         return z
     # With z held fixed, the differential of this residual is apply(dz).
@@ -56,34 +63,44 @@ def conjugate_gradients(
         return z
 
     def pullback(*gradients: Tensor) -> list[Tensor]:
-        return leaves(_iterate(apply, from_leaves(gradients, z), max_iter, tolerance))
+        return leaves(solve(from_leaves(gradients, z), "H"))
 
-    return from_leaves(with_pullback(leaves(z), residual, pullback, "A solve by conjugate gradients"), z)
+    return from_leaves(with_pullback(leaves(z), residual, pullback, f"A solve by {name}"), z)
+
+
+class Descent(NamedTuple):
+    """The last iterate of conjugate gradients, its relative residual by recursion, and the products that it took."""
+
+    solution: Vector
+    residual: Tensor
+    count: Tensor
 
 
 def descend(
-    apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float, *, in_step: bool = False
-) -> tuple[Vector, Tensor]:
-    """Plain conjugate gradients on a positive semidefinite system: the last iterate and its relative residual.
+    apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: Scalar, *, in_step: bool = False
+) -> Descent:
+    """Plain conjugate gradients on a positive semidefinite system, without gradients or a warning.
 
-    There are no gradients and no warning. ``in_step`` forbids a test for a stop that would synchronise with the host.
+    Away from the CPU a test for a stop synchronises with the host, so it is made only now and then, and never
+    ``in_step``, where a CUDA graph may be capturing.
     """
     first = leaves(b)[0]
     # At unit size, squared residuals neither overflow nor underflow.
     size = torch.stack([t.abs().reshape(t.shape[0], -1).amax(1) for t in leaves(b)]).amax(0)
     r = scale(ratio(1.0, size), b)
     square = inner(r, r)
-    goal = tol**2 * square
+    goal, count = tol**2 * square, torch.zeros_like(square, dtype=torch.int64)
     state = (zeros_like(r), r, r, square)
     if first.is_cpu and torch.compiler.is_compiling():
         z, last = _traced_loop(apply, state, goal, max_iter)
-        return scale(size, z), ratio(last, square).sqrt()
+        return Descent(scale(size, z), ratio(last, square).sqrt(), count)
     can_stop = _is_readable(first) and (first.is_cpu or not in_step)
-    for _ in range(1 if first.is_meta or not (in_step or can_stop) else max_iter):
-        if can_stop and not (state[3] > goal).any():
+    for n in range(1 if first.is_meta or not (in_step or can_stop) else max_iter):
+        unfinished = state[3] > goal
+        if can_stop and (first.is_cpu or n % CHECK_EVERY == CHECK_EVERY - 1) and not unfinished.any():
             break
-        state = _advance(apply, state, goal)
-    return scale(size, state[0]), ratio(state[3], square).sqrt()
+        state, count = _advance(apply, state, goal), count + unfinished
+    return Descent(scale(size, state[0]), ratio(state[3], square).sqrt(), count)
 
 
 def _is_readable(t: Tensor) -> bool:
@@ -91,7 +108,7 @@ def _is_readable(t: Tensor) -> bool:
 
 
 def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
-    z, residual = descend(apply, b, max_iter, tol, in_step=True)
+    z, residual, _ = descend(apply, b, max_iter, tol, in_step=True)
     if residual.is_cpu and _is_readable(residual) and (residual > 1.001 * tol).any():
         warn_caller(
             f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of "

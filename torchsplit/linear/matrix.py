@@ -72,6 +72,9 @@ class Matrix(LinearOperator):
     def dense_normal(self, like: Tensor) -> Tensor:
         return widened(self.M).mH @ widened(self.M)
 
+    def matrix(self, like: Tensor) -> Tensor:
+        return widened(self.M)
+
 
 def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
     require_floating(x, "Matrix")

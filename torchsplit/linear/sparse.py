@@ -10,6 +10,7 @@ from ..checks import is_concrete, require_finite
 from ..spaces import Scalar
 from .base import LinearOperator
 from .bounds import collatz_bound, round_up, widened
+from .dense import LARGEST
 from .filtering import accumulate
 from .inputs import fitted, is_untraced
 
@@ -75,6 +76,19 @@ class SparseMatrix(LinearOperator):
             )
         return twin.replace(_bound=twin.norm_bound(), _compressed=compressed)
 
+    def matrix(self, like: Any = None) -> Any:
+        from scipy.sparse import csr_matrix
+
+        values, rows, columns = (t.detach().cpu().numpy() for t in (widened(self.values), self.rows, self.columns))
+        return csr_matrix((values, (rows, columns)), shape=self.shape)
+
+    def dense_normal(self, like: Tensor) -> Tensor | None:
+        if self.shape[0] > 4 * LARGEST:
+            return None
+        values = widened(self.values)
+        M = values.new_zeros(self.shape).index_put((self.rows, self.columns), values)
+        return M.mH @ M
+
     def _fit(self, x: Tensor, adjoint: bool) -> Tensor:
         values, size = fitted(self.values, x, "The matrix"), self.shape[0 if adjoint else 1]
         if x.ndim < 2 or x.shape[-1] != size:
@@ -94,6 +108,11 @@ class SparseMatrix(LinearOperator):
         if adjoint:
             return accumulate(values.conj() * x.index_select(-1, self.rows), x.ndim - 1, self.columns, self.shape[1])
         return accumulate(values * x.index_select(-1, self.columns), x.ndim - 1, self.rows, self.shape[0])
+
+
+def is_sparse(M: Any) -> bool:
+    """Whether ``M`` is a sparse tensor or a SciPy sparse matrix."""
+    return M.layout != torch.strided if isinstance(M, Tensor) else hasattr(M, "tocoo")
 
 
 def _coordinates(M: Any) -> Tensor:

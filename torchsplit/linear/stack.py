@@ -11,6 +11,7 @@ from ..component import Cost
 from ..spaces import Blocks, Scalar, Vector, root, scale
 from .base import LinearOperator, Solver
 from .dense import total
+from .factored import SparseForm
 
 
 class Stack(LinearOperator):
@@ -57,6 +58,13 @@ class Stack(LinearOperator):
 
     def dense_normal(self, like: Tensor) -> Tensor | None:
         return total([part.dense_normal(like) for part in self.maps])
+
+    def sparse_normal(self, like: Tensor) -> SparseForm | None:
+        forms = [part.sparse_normal(like) for part in self.maps]
+        return None if any(form is None for form in forms) else reduce(SparseForm.plus, forms)
+
+    def stacked(self) -> list[LinearOperator]:
+        return list(self.maps)
 
 
 class BlockDiagonal(LinearOperator):

@@ -1,9 +1,11 @@
 from .certificates.certificate import certify as certify
 from .certificates.report import Certificate as Certificate
 from .engine.loop import Progress as Progress
+from .engine.shortcuts import approach as approach
 from .engine.shortfall import ConvergenceWarning as ConvergenceWarning
 from .engine.snapshot import Snapshot as Snapshot
 from .equilibrium import Equilibrium as Equilibrium
+from .programs.front import solve_qp as solve_qp
 from .solver import Solution as Solution
 from .solver import solve as solve
 from .unrolled import PerLayer as PerLayer

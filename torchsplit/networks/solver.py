@@ -4,21 +4,26 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..checks import require_finite
-from ..iterations.core.base import Iteration, as_start
+from ..checks import is_concrete, require_finite
+from ..iterations.core.base import Iteration, as_start, depends_on_step
+from ..iterations.core.binding import pinned_call
+from ..iterations.core.inclusion import summands_of
 from ..iterations.core.plan import Plan, State
 from ..iterations.core.watch import Call, report
+from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves
 from .engine.implicit import attach_gradient
 from .engine.loop import Progress, Run, iterate
 from .engine.options import GradientMode, Options
 from .engine.shortfall import warn_unless_converged
+from .verdicts.gap import duality_gap
+from .verdicts.judge import Judge
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class Solution:
         checked_at: the iteration of each check.
         state: the method's last point, for a ``warm_start``.
         schedule: where a schedule or an executor chose the blocks, a `RecordedSchedule` that replays the solve.
+        status: for each sample ``"solved"``, ``"max_iter"``, ``"infeasible"``, ``"unbounded"``, or ``"failed"`` if it
+            met NaN or infinity.
+        gap: the relative duality gap, of shape ``(batch,)``, or ``None`` unless every term is a known function.
+        certificate: for each sample ``None``, or the vector that shows it to be infeasible or unbounded.
     """
 
     x: Vector
@@ -46,6 +55,17 @@ class Solution:
     checked_at: list[int] = field(repr=False)
     state: Vector = field(repr=False)
     schedule: Any = field(default=None, repr=False)
+    status: list[str] = field(default_factory=list)
+    gap: Tensor | None = None
+    certificate: list[Vector | None] = field(default_factory=list, repr=False)
+
+    @classmethod
+    def of(cls, run: Run, x: Vector, dual: Vector, state: Vector, gap: Tensor | None, schedule: Any = None) -> Self:
+        """The report of a run that ended at these points."""
+        facts = run.converged, run.iterations, run.residual, torch.stack(run.history), run.checked_at
+        certificate = [run.hopeless.get(n, (None, None))[1] for n in range(len(run.converged))]
+        state = as_lists(blockwise(Tensor.detach, state))
+        return cls(as_lists(x), as_lists(dual), *facts, state, schedule, run.status(), gap, certificate)
 
 
 def solve(
@@ -65,7 +85,10 @@ def solve(
     callback: Callable[[Progress], Any] | None = None,
     **operators: Any,
 ) -> Solution:
-    """Iterate until each sample's relative residual ``‖Tz − z‖/‖z‖`` is at most ``tol``, or warn.
+    """Iterate until each sample is solved or is shown to have no solution, or warn.
+
+    A sample is solved if its relative residual ``‖Tz − z‖/‖z‖`` is at most ``tol``, and the tests for a small step, an
+    offset and unlike units find nothing against it.
 
     The result is differentiable in the operators' weights and data, implicitly, with the memory of one iteration.
     It has no gradient in the start or the steps, on which an isolated solution does not depend.
@@ -75,7 +98,8 @@ def solve(
         x0: the start, with the batch in dimension 0: a tensor, or a list of tensors.
         tol: the relative residual at which a sample stops.
         max_iter: the most iterations.
-        accelerate: use safeguarded Anderson acceleration. Wrappers and methods with memory run without it.
+        accelerate: use conjugate gradients, Anderson acceleration, adapted steps and equilibration where they apply.
+            Without it, the iterates are the method's own.
         check_every: the iterations between two tests for a stop, which are also the points of acceleration.
             ``None`` starts at 2 to 16, by the cost of an iteration, and grows in a long solve.
         compile: fuse the iteration with `torch.compile`. Small problems stay eager.
@@ -88,6 +112,11 @@ def solve(
         executor: where a block-iterative method runs its blocks, asynchronously. A Dask ``Client`` serves too.
         callback: called with a `Progress` at each check.
         **operators: those that come with the data, by letter.
+
+    Example:
+        >>> sol = ts.solve(ts.DouglasRachford(ts.L1(1e-4), ts.Box(1.0, 9.0)), torch.tensor([[5.0]]))
+        >>> sol.x, sol.status
+        (tensor([[1.]]), ['solved'])
     """
     options = Options(tol, max_iter, accelerate, check_every, compile, gradient, backward_tol, backward_max_iter)
     return conclude(*fixed_point(iteration, x0, operators, options, warm_start, executor, callback))
@@ -105,38 +134,45 @@ def fixed_point(
 ) -> tuple[Plan, Vector, Run]:
     """The plan, its differentiable fixed point, and how the loop ended."""
     if torch.compiler.is_dynamo_compiling():
-        return torch.compiler.disable(fixed_point)(iteration, x0, operators, options, warm_start, executor, callback)
+        arguments = iteration, x0, operators, options, warm_start, executor, callback
+        return torch.compiler.disable(fixed_point)(*arguments)
     if torch.compiler.is_exporting():
         raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
     require_iteration(iteration)
     x0 = blockwise(Tensor.detach, as_start(x0))
     require_finite(x0, "The start")
     with full_precision(leaves(x0)[0].device):
-        plan = iteration.build(x0, operators, [], implicit=True)
+        iteration, operators = pinned_call(iteration, operators)
+        given = plan = iteration.build(x0, operators, [], implicit=True)
         with torch.no_grad(), nullcontext(plan) if executor is None else plan.running_on(executor) as running:
             state = running.start(x0)
             if warm_start is not None:
                 state = running.warm_start(blockwise(Tensor.detach, warm_point(warm_start, state)))
-            run = iterate(running, state, options, callback)
+            judge = Judge(running, x0, options, may_move=not any(part.finds_nearest for part in layers_of(iteration)))
+            run = iterate(running, state, options, judge, callback)
         warn_unless_converged(run, options, type(plan.method).__name__)
+        plan = plan if run.factor is None else plan.rescaled(run.factor)
         z = plan.smooth_update(run.point)
         if options.gradient != "jacobian_free" and any(t.requires_grad for t in leaves(z)):
             with torch.no_grad():
                 frozen = iteration.build(x0, operators, [], implicit=True)
+                frozen = frozen if run.factor is None else frozen.rescaled(run.factor)
             z = attach_gradient(z, run.point, frozen, options)
         report(
-            lambda: Call(owner, [iteration], [plan], x0, lambda: plan.method.solution(z, plan.ops, plan.steps), None)
+            lambda: Call(owner, [iteration], [given], x0, lambda: plan.method.solution(z, plan.ops, plan.steps), None)
         )
     return plan, z, run
 
 
 def conclude(plan: Plan, z: Vector, run: Run) -> Solution:
     """Read the primal and dual solutions from a fixed point."""
+    method, ops, steps = plan.method, plan.ops, plan.steps
     with full_precision(run.residual.device):
-        x, dual = plan.method.solution(z, plan.ops, plan.steps), plan.method.dual(z, plan.ops, plan.steps)
-    history, state = torch.stack(run.history), as_lists(blockwise(Tensor.detach, z))
-    facts = run.converged, run.iterations, run.residual, history, run.checked_at
-    return Solution(as_lists(x), as_lists(dual), *facts, state, plan.recording())
+        x, dual = method.solution(z, ops, steps), method.dual(z, ops, steps)
+        known = is_concrete(run.residual) and not depends_on_step(ops)
+        gap = duality_gap(summands_of(method.problem, ops), x, dual) if known else None
+        state = z if run.factor is None else method.carried(z, ops, steps, 1 / run.factor)
+    return Solution.of(run, x, dual, state, gap, plan.recording())
 
 
 def require_iteration(iteration: object) -> None:

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 from ..checks import require_count
 from ..copying import copy_module
 from ..iterations.core.base import Iteration, as_start
+from ..iterations.core.binding import pinned_call
 from ..iterations.core.plan import Plan, State
 from ..iterations.core.roles import Prepared
 from ..iterations.core.watch import Call, report
@@ -120,7 +121,8 @@ class Unrolled(nn.Module):
             if len(operators[name]) != depth:
                 raise ValueError(f"{name} has {len(operators[name])} entries, but the call has {depth} layers.")
         count = depth if varying else min(depth, len(self.layers))
-        layers = [self.layers[min(n, len(self.layers) - 1)] for n in range(count)]
+        stack, operators = pinned_call(list(self.layers), operators)
+        layers = [stack[min(n, len(stack) - 1)] for n in range(count)]
         unknown = [name for name in operators if not any(layer.takes(name) for layer in self.layers)]
         prepared: Prepared = []
         plans = []

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..linear.dense import times, total
+from ..linear.factored import SparseForm
 from ..spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, scale, zeros_like
 from .base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
 from .closed_forms.sets import Box
@@ -23,6 +25,7 @@ class Scaled(Transformed):
     """
 
     weight: Any
+    follows_dtype = True
     _fitted = False
     _step: Tensor | None = None
     _inner_step: Tensor
@@ -117,6 +120,29 @@ class Scaled(Transformed):
     def has_full_domain(self) -> bool:
         return self.operator.has_full_domain
 
+    def sparse(self, like: Tensor) -> SparseForm | None:
+        form = self.operator.sparse(like)
+        return form and form.times(self.weight)
+
+    def offset(self, like: Tensor) -> Tensor:
+        return scale(self.weight, self.operator.offset(like))
+
+    def potential(self, x: Vector) -> Tensor | None:
+        value = self.operator.potential(x)
+        return None if value is None else self._weight(x) * value
+
+    def term_size(self, x: Vector) -> Tensor:
+        return self._weight(x) * self.operator.term_size(x)
+
+    def with_entry_steps(self, steps: Tensor) -> Self | None:
+        stepped = self.operator.with_entry_steps(steps)
+        return None if stepped is None else self.replace(operator=stepped, _step=None)
+
+    @property
+    def composition(self) -> tuple[MonotoneOperator, Any] | None:
+        found = self.operator.composition
+        return found and (Scaled(found[0], magnitude(self.weight)), found[1])
+
 
 class Sum(MonotoneOperator):
     """``A₁ + … + Aₚ``, also written with ``+``.
@@ -126,6 +152,7 @@ class Sum(MonotoneOperator):
     Other sums are what the splitting methods are for.
     """
 
+    follows_dtype = True
     _step: Tensor | None = None
     _plan: tuple[Tensor, Vector, Tensor]
     _origin: Any = None
@@ -229,6 +256,19 @@ class Sum(MonotoneOperator):
     @property
     def has_full_domain(self) -> bool:
         return all(term.has_full_domain for term in self.operators)
+
+    def sparse(self, like: Tensor) -> SparseForm | None:
+        forms = [term.sparse(like) for term in self.operators]
+        return None if any(form is None for form in forms) else reduce(SparseForm.plus, forms)
+
+    def offset(self, like: Tensor) -> Tensor:
+        return sum(term.offset(like) for term in self.operators)
+
+    def potential(self, x: Vector) -> Tensor | None:
+        return total([term.potential(x) for term in self.operators])
+
+    def term_size(self, x: Vector) -> Tensor:
+        return sum(term.term_size(x) for term in self.operators)
 
 
 def _product(weight: Scalar, constant: Scalar) -> Scalar:

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ..component import Component
+from ..linear.bounds import widened
 from ..linear.dense import identity_like, times
-from ..spaces import Scalar, Vector, reciprocal, scale, zeros_like
+from ..linear.factored import SparseForm
+from ..spaces import Scalar, Vector, norm, reciprocal, scale, zeros_like
 
 
 class MonotoneOperator(Component):
@@ -56,6 +58,8 @@ class MonotoneOperator(Component):
         cocoercivity = lipschitz = strong_monotonicity = natural_step = slope = None
         is_subdifferential = has_inverse_map = is_entrywise = False
     depends_on_step = False
+    follows_dtype = False
+    """Whether `prepare` fits this module's own data to an input of any precision."""
 
     def forward(self, x: Vector) -> Vector:
         """``Ax``."""
@@ -97,6 +101,22 @@ class MonotoneOperator(Component):
         """`linear_part` as a double-precision matrix along the last axis, if it is known as one."""
         return None if self.slope is None else times(self.slope, identity_like(like))
 
+    def sparse(self, like: Tensor) -> SparseForm | None:
+        """`linear_part` as a sparse matrix along the last axis, if it is known as one."""
+        return None if self.slope is None else SparseForm.of(like.shape[-1], 1.0).times(self.slope)
+
+    def offset(self, like: Tensor) -> Tensor:
+        """``A0`` in double precision, for an operator that has a `linear_part`."""
+        return widened(self(torch.zeros_like(like)))
+
+    def potential(self, x: Vector) -> Tensor | None:
+        """``f(x)`` for each sample, if this prepared operator is ``∂f`` for a known ``f``. A constraint counts as 0."""
+        return None
+
+    def term_size(self, x: Vector) -> Tensor:
+        """The size of what is added up to make ``Ax``, to which its rounding error is proportional."""
+        return (lipschitz_of(self) if is_smooth(self) else 0.0) * norm(x) + norm(self(x))  # type: ignore[operator]
+
     def shifted_solver(self, shift: Tensor, like: Vector) -> Callable[[Vector], Vector] | None:
         """The inverse of `linear_part` plus ``shift·Id``, for a positive ``shift``, where it has a closed form."""
         return None
@@ -108,6 +128,21 @@ class MonotoneOperator(Component):
     @property
     def summands(self) -> list[MonotoneOperator] | None:
         """The terms of a sum."""
+        return None
+
+    @property
+    def factors(self) -> list[MonotoneOperator] | None:
+        """The operators on the blocks of a product space."""
+        return None
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor] | None:
+        """``low`` and ``high``, if this prepared operator is the normal cone of their box."""
+        return None
+
+    @property
+    def composition(self) -> tuple[MonotoneOperator, Any] | None:
+        """``B`` and ``L``, if this is ``L*BL``."""
         return None
 
     @property
@@ -193,6 +228,9 @@ class Zero(MonotoneOperator):
 
     def with_entry_steps(self, steps: Tensor) -> Self:
         return self
+
+    def potential(self, x: Vector) -> Tensor:
+        return 0 * norm(x)
 
 
 class Transformed(MonotoneOperator):

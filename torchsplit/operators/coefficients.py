@@ -19,7 +19,7 @@ Dims: TypeAlias = int | tuple[int, ...] | None
 class ClosedForm(MonotoneOperator):
     """The subdifferential of a function of one tensor, whose coefficients are checked and converted once a call."""
 
-    is_subdifferential = True
+    is_subdifferential = follows_dtype = True
     accepts_complex = True
     is_weighted = False
     """Whether the function is ``weight`` times a function of each entry."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...component import replaced
+from ...component import pinned, replaced
 from ...operators.base import MonotoneOperator
 from ...precision import full_precision
 from ...spaces import Vector, as_lists, as_vector, blockwise, leaves, reciprocal
@@ -33,7 +33,8 @@ class Binding(Refinements):
 
     def bind(self, x0: Vector, **operators: Any) -> Plan:
         """Check the operators, work out the steps, and return the `Plan` that iterates on inputs like ``x0``."""
-        return self.build(as_start(x0), operators, [], implicit=False)
+        method, operators = pinned_call(self, operators)
+        return method.build(as_start(x0), operators, [], implicit=False)
 
     def takes(self, keyword: str) -> bool:
         """Whether a call may give this operator or step."""
@@ -117,6 +118,12 @@ class Binding(Refinements):
         shrink = 1 / (1 + finite_or(2 - self.relaxation_limit(ops, steps), 0.0) * excess)
         step = steps.step * shrink if "step" in learnable else steps.step
         return Steps(step, steps.dual_step * shrink if "dual_step" in learnable else steps.dual_step)
+
+
+def pinned_call(owner: Any, operators: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A network or method and the operators of its call, with one value of each weight for the whole call."""
+    seen: dict[int, Any] = {}
+    return pinned(owner, seen), {name: pinned(value, seen) for name, value in operators.items()}
 
 
 def with_steps(iteration: Any, keywords: dict[str, Any], names: Sequence[str]) -> tuple[Any, dict[str, Any]]:

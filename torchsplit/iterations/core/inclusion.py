@@ -1,7 +1,12 @@
 """A method's problem as data."""
 
 from enum import Enum
-from typing import Self
+from typing import NamedTuple, Self
+
+from ...linear.base import LinearOperator
+from ...operators.base import MonotoneOperator, Zero
+from ...spaces import Vector
+from .roles import Operators
 
 
 class Term(Enum):
@@ -42,3 +47,31 @@ def terms_of(problem: str) -> tuple[Term, ...]:
     terms = tuple(term for term in Term if term.value in problem)
     spelled = sorted(problem.removeprefix("0 ∈ ").removesuffix(" = 0").split(" + "))
     return terms if spelled == sorted(term.value for term in terms) else ()
+
+
+class Summand(NamedTuple):
+    """One term ``L*·operator·L`` of a problem, with the letter of the role that holds it. No ``L`` is the identity."""
+
+    letter: str
+    operator: MonotoneOperator
+    L: LinearOperator | None = None
+
+    def image(self, x: Vector) -> Vector:
+        """``Lx``."""
+        return x if self.L is None else self.L(x)
+
+    def back(self, v: Vector) -> Vector:
+        """``L*v``."""
+        return v if self.L is None else self.L.adjoint(v)
+
+
+def summands_of(problem: str, ops: Operators) -> list[Summand]:
+    """The terms of a problem that are not zero, or none if it is no plain sum."""
+    terms = terms_of(problem)
+    if Term.LBD in terms and type(ops.D_inverse) is not Zero:
+        return []
+    found = [
+        Summand("B", ops.B, ops.L) if term in (Term.LB, Term.LBD) else Summand(term.name, getattr(ops, term.name))
+        for term in terms
+    ]
+    return [term for term in found if type(term.operator) is not Zero]

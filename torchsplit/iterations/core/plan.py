@@ -135,6 +135,25 @@ class Plan:
             "Use BlockProjectiveSplitting or SaddleSplitting."
         )
 
+    def without_memory(self, state: State) -> tuple[Plan, State]:
+        """The plan within this one and its state, once acceleration may take the place of what this one adds."""
+        return self, state
+
+    def innermost(self) -> Plan:
+        """The method's own plan, without its wrappers."""
+        return self
+
+    def rescaled(self, factor: Tensor) -> Plan:
+        """The method's plan with its step times ``factor``, and its dual step divided by it."""
+        step, dual_step, relaxation = self.steps
+        steps = Steps(step * factor, None if dual_step is None else dual_step / factor, relaxation)
+        defaults = [
+            None if value is None else torch.where(factor == 1, default, value)
+            for value, default in zip(steps[:2], self.defaults[:2], strict=True)
+        ]
+        ops = self.method.factor(self.ops, steps)
+        return self.method.plan(ops, steps, self.limits, Steps(*defaults, self.defaults.relaxation))
+
 
 def _length(t: Tensor) -> Tensor:
     return torch.linalg.vector_norm(t, dim=tuple(range(1, t.ndim))) if t.ndim > 1 else t.abs()

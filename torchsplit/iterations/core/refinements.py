@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+import torch
 from torch import Tensor, nn
 
 from ...operators.base import cocoercivity_of
@@ -26,6 +27,7 @@ class Refinements(nn.Module):
 
         def step_limit(self, ops: Operators) -> Scalar: ...
         def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar: ...
+        def start(self, x0: Vector, ops: Operators, steps: Steps) -> Vector: ...
         def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector: ...
         def read(self, z: Vector, ops: Operators, steps: Steps) -> Vector: ...
 
@@ -103,6 +105,21 @@ class Refinements(nn.Module):
         """Another name for `reference`."""
         return self.reference(z, ops, steps)
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        """The point of the method's space for a solution ``x`` and its element ``dual`` of ``B``, or one near it."""
+        return self.start(x, ops, steps)
+
+    def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor | None:
+        """The factor on the step that would even out the primal and dual residuals of the move from ``z`` to ``after``.
+
+        A method that offers it admits every such factor, with the dual step divided by it.
+        """
+        return None
+
+    def carried(self, z: Vector, ops: Operators, steps: Steps, factor: Tensor) -> Vector:
+        """The point that ``z`` stands for, once the step is ``factor`` times as long."""
+        return z
+
     def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
         """Compiled code that makes several iterations of this very problem, if the method has any."""
         return None
@@ -124,3 +141,9 @@ def unlimited_step(operators: list[Any]) -> Scalar:
         elif mu is not None:
             step = finite_or(reciprocal(mu), step)
     return step
+
+
+def balancing_factor(primal: tuple[Tensor, Tensor], dual: tuple[Tensor, Tensor]) -> Tensor:
+    """The square root of the dual residual over the primal one, each given with the size of its terms, as in OSQP."""
+    first, second = (torch.where(error > 0, (error / size).clamp_max(1), 0) for error, size in (primal, dual))
+    return (second / first).nan_to_num(1.0).sqrt()

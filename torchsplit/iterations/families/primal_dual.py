@@ -29,6 +29,10 @@ class PrimalDual(Iteration):
         sigma = steps.step if steps.dual_step is None else steps.dual_step
         return ops.replace(A=ops.A.factor(steps.step), B_inverse=ops.B.inverse().factor(sigma))
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        z = self.start(x, ops, steps)
+        return Blocks([z[0], dual]) if dual is not None and len(z) == 2 else z
+
 
 class Preconditioned(PrimalDual):
     """A method in the metric ``U(x, y*) = (x/τ − L*y*, y*/σ − Lx)``, which needs ``(1/τ − a/2)(1/σ − b/2) > ‖L‖²``.

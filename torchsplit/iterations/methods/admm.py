@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from torch import Tensor
+
 from ...spaces import Scalar, Vector, leaves
 from ..core.plan import Steps
 from ..core.roles import Linear, Monotone, Operators
@@ -74,3 +76,6 @@ class ADMM(Augmented):
 
     def read(self, s: Vector, ops: Operators, steps: Steps) -> Vector:
         return self._subproblem(2 * self.shadow(s, ops, steps) - s, ops, steps)
+
+    def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
+        return self._imbalance(z, after, ops, steps)

@@ -38,3 +38,6 @@ class BackwardForward(ShadowIteration):
 
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return ops.C(self.read(y, ops, steps))
+
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        return subtract_scaled(x, steps.step, ops.C(x))

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 
-from ...spaces import Blocks, Scalar, Vector, add_scaled, subtract_scaled, towards
+from torch import Tensor
+
+from ...spaces import Blocks, Scalar, Vector, add_scaled, norm, subtract_scaled, towards
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Plan, State, Steps
+from ..core.refinements import balancing_factor
 from ..core.roles import Linear, Monotone, Operators
 from ..families.primal_dual import Preconditioned
 from ..kernels.total_variation import denoising_kernel
@@ -40,3 +43,8 @@ class ChambollePock(Preconditioned):
 
     def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
         return denoising_kernel(plan, state) if type(self) is ChambollePock else None
+
+    def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
+        moved, (x, y) = after - z, after
+        primal = norm(moved[1]) / steps.dual_step, norm(ops.L(x))
+        return balancing_factor(primal, (norm(moved[0]) / steps.step, norm(ops.L.adjoint(y))))

@@ -1,10 +1,13 @@
 """Douglas–Rachford splitting."""
 
-from ...spaces import Scalar, Vector, scale, towards
+from torch import Tensor
+
+from ...spaces import Scalar, Vector, add_scaled, leaves, norm, scale, towards
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import lesser
+from ..core.refinements import balancing_factor
 from ..core.roles import Monotone, Operators
 
 
@@ -28,6 +31,18 @@ class ShadowIteration(Iteration):
     def factor(self, ops: Operators, steps: Steps) -> Operators:
         return super().factor(ops, steps).replace(default_step=self.default_step(ops))
 
+    def carried(self, y: Vector, ops: Operators, steps: Steps, factor: Tensor) -> Vector:
+        return towards(self.shadow(y, ops, steps), y, factor)
+
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        y = self.start(x, ops, steps)
+        return add_scaled(y, steps.step, dual) if dual is not None and len(leaves(y)) == len(leaves(dual)) else y
+
+    def _imbalance(self, y: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
+        x, following = self.shadow(y, ops, steps), self.shadow(after, ops, steps)
+        moved = following - x
+        return balancing_factor((norm(after - y - moved), norm(x)), (norm(moved), norm(y - x)))
+
 
 class DouglasRachford(ShadowIteration):
     """Douglas–Rachford splitting for ``0 ∈ Ax + Bx``: ``x = J_γB y``, ``z = J_γA(2x − y)``, ``Ty = y + z − x``.
@@ -49,3 +64,6 @@ class DouglasRachford(ShadowIteration):
         x = ops.B.resolvent(y, steps.step)
         z = ops.A.resolvent(2 * x - y, steps.step)
         return y + z - x
+
+    def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
+        return self._imbalance(z, after, ops, steps)

@@ -12,11 +12,10 @@ from ...spaces import (
     Scalar,
     Vector,
     add_scaled,
-    blockwise,
+    chirp,
     inner,
     norm,
     ratio,
-    real_dtype,
     root,
     scale,
     subtract_scaled,
@@ -127,15 +126,8 @@ class NormEstimate:
     def __call__(self) -> Tensor:
         if self.value is None:
             with torch.no_grad():
-                v = blockwise(_chirp, self.like)
+                v = chirp(self.like)
                 for _ in range(POWER_STEPS):
                     v = self.L.normal(scale(ratio(1.0, norm(v)), v))
                 self.value = norm(v).sqrt()
         return self.value
-
-
-def _chirp(like: Tensor) -> Tensor:
-    """A start with every frequency in it, the same for each sample, that leaves the random generator alone."""
-    count = torch.arange(1, like[0].numel() + 1, device=like.device)
-    phase = (count * count % 1_000_003).to(real_dtype(like))
-    return phase.sin().reshape(like.shape[1:]).to(like.dtype).expand_as(like)

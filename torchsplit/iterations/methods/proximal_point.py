@@ -1,6 +1,9 @@
 """The proximal point algorithm."""
 
-from ...spaces import Scalar, Vector
+import torch
+from torch import Tensor
+
+from ...spaces import Scalar, Vector, norm
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
@@ -25,3 +28,7 @@ class ProximalPoint(Iteration):
 
     def update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
         return ops.A.resolvent(x, steps.step)
+
+    def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
+        """A longer step is never slower."""
+        return torch.full_like(norm(z), torch.inf)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ...checks import is_concrete, require
 from ...component import Component
-from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
+from ...linear.conjugate import conjugate_gradients, default_tolerance, implicit_solve, iterations_for
 from ...linear.dense import is_small, times
+from ...linear.factored import by_step, can_factor
 from ...operators.base import MonotoneOperator, lipschitz_of
-from ...operators.closed_forms.affine import multiply
 from ...operators.closed_forms.least_squares import TRACED_ITERATIONS
+from ...operators.closed_forms.matrices import multiply
 from ...operators.inner.iterated import InnerPlan, Iterated
 from ...spaces import (
     Blocks,
@@ -30,6 +31,8 @@ from ...spaces import (
     zeros_like,
 )
 
+FEW_COLUMNS = 200
+"""Up to this size a dense inverse beats a sparse factorisation."""
 WORST_CONDITION = 1e4
 """Where no bound on the condition number is known, conjugate gradients get the count that this one needs."""
 
@@ -78,6 +81,13 @@ def _linear_solver(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) ->
         if solver is not None:
             require(K.strong_monotonicity + gamma * A.slope > 0, refusal)
             return solver
+    if can_factor(like) and like.shape[-1] > FEW_COLUMNS and None not in (forms := [K.sparse(like), A.sparse(like)]):
+        try:
+            solve = by_step(lambda step: forms[0].plus(forms[1].times(step)).solver(), gamma)
+        except RuntimeError as error:
+            raise ValueError(refusal) from error
+        parts = K.linear_part(), A.linear_part()
+        return lambda u: implicit_solve(lambda x: add_scaled(parts[0](x), gamma, parts[1](x)), u, solve, "SuperLU")
     first = K.dense(like) if is_small(like) else None
     second = None if first is None else A.dense(like)
     if first is None or second is None:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...linear.base import LinearOperator
 from ...linear.dense import identity_like
+from ...linear.factored import SparseForm
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector, add_scaled, scale
 
@@ -46,3 +47,7 @@ class Gram(MonotoneOperator):
         index = 1 / (self.shift + shift)
         solver = self.L.normal_solver(index, like)
         return None if solver is None else lambda u: solver(scale(index, u))
+
+    def sparse(self, like: Tensor) -> SparseForm | None:
+        form = self.L.sparse_normal(like)
+        return form and form.plus(SparseForm.of(like.shape[-1], self.shift))

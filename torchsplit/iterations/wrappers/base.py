@@ -69,6 +69,9 @@ class WrappedPlan(Plan):
             twin.wrapped, twin.fusable = running, running.fusable
             yield twin
 
+    def innermost(self) -> Plan:
+        return self.wrapped.innermost()
+
 
 def layers_of(iteration: Iteration) -> list[Iteration]:
     """The wrappers of an iteration from the outside in, and last the method itself."""

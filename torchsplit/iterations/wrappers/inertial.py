@@ -62,3 +62,7 @@ class InertialPlan(WrappedPlan):
         residual = norm(self.balanced(point - pushed))
         cap = torch.where(count == 0, BUDGET * residual, torch.where(capped | (residual > last), cap / 2, cap))
         return State(point, (z, count + 1, cap, residual, memory))
+
+    def without_memory(self, state: State) -> tuple[Plan, State]:
+        inner, within = self.wrapped.without_memory(State(state.point, state.memory[-1]))
+        return (inner, within) if inner.memoryless else (self, state)

@@ -1,4 +1,4 @@
-"""A plan that goes through other plans before it settles on its own."""
+"""A plan that goes through other plans before its own."""
 
 from collections.abc import Sequence
 
@@ -31,3 +31,9 @@ class ScheduledPlan(WrappedPlan):
         count, memory = state.memory
         point, memory = self._at(count).advance(State(state.point, memory))
         return State(point, (min(count + 1, len(self.stages) * self.repeats), memory))
+
+    def without_memory(self, state: State) -> tuple[Plan, State]:
+        count, memory = state.memory
+        if count < len(self.stages) * self.repeats:
+            return self, state
+        return self.wrapped.without_memory(State(state.point, memory))

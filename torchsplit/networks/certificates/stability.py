@@ -42,8 +42,8 @@ class Terms:
     def can_bound_error(self) -> bool:
         """Whether a point of the sum's graph can be found: all terms but one must be single-valued."""
         smooth = type(self.D_inverse) is Zero and all(is_smooth(B) for B, _ in self.composite)
-        rough = [term for term in self.plain if not is_smooth(term)]
-        return self.is_strongly_monotone and smooth and len(rough) <= 1 and all(A.has_resolvent for A in rough)
+        kinked = [term for term in self.plain if not is_smooth(term)]
+        return self.is_strongly_monotone and smooth and len(kinked) <= 1 and all(A.has_resolvent for A in kinked)
 
     def error_bound(self, x: Vector) -> Tensor:
         """A bound on ``‖x − x*‖`` for any ``x``.
@@ -58,7 +58,7 @@ class Terms:
         pull = F(x)
         p = A.resolvent(subtract_scaled(x, gamma, pull), gamma)
         u = scale(1 / gamma, x - p) - pull + F(p)
-        rounding = 16 * torch.finfo(gamma.dtype).eps * (norm(x) * (1 / gamma + F.lipschitz) + norm(pull))
+        rounding = 16 * torch.finfo(gamma.dtype).eps * (norm(x) / gamma + F.term_size(x))
         return norm(x - p) + (norm(u) + rounding) / self.mu
 
     def gain(self) -> tuple[Tensor, bool] | None:

@@ -41,6 +41,7 @@ class Anderson:
         self.failures, self.resume_at = self.end.new_zeros(2, batch, 1, 1)
         self.trial = self.failures > 0
         self.may_branch = self.end.is_cpu and is_concrete(self.end)
+        self.stale, self.any_stale = self.on_trial, False
         self.count = 0
         self.same_sweep = True
 
@@ -52,6 +53,11 @@ class Anderson:
     def change_sweep(self) -> None:
         """Say that the next sweep has another length, so that the pairs so far describe another map."""
         self.same_sweep = False
+
+    def forget(self, samples: Tensor) -> None:
+        """Say that these samples were moved or have another step, so that their pairs so far say nothing."""
+        self.stale, self.any_stale = self.stale | samples, True
+        self.trial = self.trial & ~samples.view(-1, 1, 1)
 
     def next_start(self, start: Vector, end: Vector, extrapolate: bool) -> Vector:
         """Where to go on from, after a sweep from ``start`` to ``end``."""
@@ -76,6 +82,12 @@ class Anderson:
         dots = torch.bmm(move_slot, self.moves)
         row.copy_(dots)
         column.copy_(dots)
+        if self.any_stale:
+            stale = self.stale.view(-1, 1, 1)
+            self.valid.masked_fill_(stale, False)
+            self.budget = torch.where(stale, torch.fmax(self.budget, BUDGET * length), self.budget)
+            self.resume_at = torch.where(stale, self.count + 1, self.resume_at)
+            self.stale, self.any_stale = torch.zeros_like(self.stale), False
         if not self.same_sweep:
             self.valid.fill_(False)
         extrapolate, self.same_sweep = extrapolate and self.same_sweep, True

@@ -14,10 +14,14 @@ from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
 from ...precision import full_precision
 from ...pullback import with_pullback
-from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, zeros_like
+from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, norm, ratio, select, zeros_like
+from .gauge import Gauge
 from .loop import Run, iterate
 from .options import Options
 from .shortfall import warn_unless_converged
+
+MOST_ROUNDING = 1e-3
+"""The largest relative residual that rounding excuses."""
 
 
 def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options) -> Vector:
@@ -36,16 +40,25 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
         with full_precision(gradients[0].device):
             if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
-                u, residual = descend(lambda u: u - transpose(u), g, backward.max_iter, backward.tol)
-                run = Run(u, residual <= 1.001 * backward.tol, residual)
+                run = _by_conjugate_gradients(lambda u: u - transpose(u), g, backward)
             else:
-                run = iterate(plan, State(g), backward)
+                run = iterate(plan, State(g), backward, Gauge())
         if options.gradient == "exact":
             warn_unless_converged(run, backward, type(frozen.method).__name__, "backward_")
         return leaves(run.point)
 
     values, name = [t.detach() for t in leaves(image)], "Unlike an Unrolled, a solve"
     return from_leaves(with_pullback(values, leaves(image), solve_adjoint, name), image)
+
+
+def _by_conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, options: Options) -> Run:
+    """Their own residual comes by recursion, and goes on falling where rounding has taken over. So it is measured."""
+    u = descend(apply, g, options.max_iter, options.tol).solution
+    residual = ratio(norm(g - apply(u)), norm(g)) + 0 * norm(u)
+    rounding = (8 * torch.finfo(residual.dtype).eps * ratio(norm(u), norm(g))).clamp_max(MOST_ROUNDING)
+    # Where there is no solution they run away, and the last iteration's gradient is the better guess.
+    u = select(residual > 10, g, u)
+    return Run(u, residual <= 1.01 * options.tol + rounding, residual, stalled=residual > 0.01)
 
 
 def _transposed_jacobian(plan: Plan, point: Vector) -> Callable[[Vector], Vector]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import torch
@@ -9,15 +10,22 @@ from torch import Tensor
 
 from ...checks import is_concrete
 from ...iterations.core.plan import Plan, State
-from ...spaces import Vector, as_lists, leaves, ratio, select
+from ...spaces import Vector, as_lists, blockwise, leaves, select
 from .anderson import Anderson
 from .compiled import sweeper
+from .gauge import DRIFT, Gauge
 from .options import Options
 from .pace import pace_of
 
-DRIFT = 0.01
-"""Without a solution the iterates drift at a steady pace, and their relative residual falls only because they grow. So
-a sample whose absolute residual has stopped falling is not converged while the relative one exceeds ``DRIFT/count``."""
+
+class Status(IntEnum):
+    """How a sample ended. `Solution.status` has the names in lower case."""
+
+    MAX_ITER = 0
+    SOLVED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    FAILED = 4
 
 
 class Progress(NamedTuple):
@@ -40,79 +48,149 @@ class Run:
     checked_at: list[int] = field(default_factory=list)
     stalled: Tensor | None = None
     """Whether the iterates drift, as they do where there is no solution."""
+    refuted: Tensor | None = None
+    """Whether the residual met the tolerance at a point that was then shown to be no solution."""
+    factor: Tensor | None = None
+    """What the step was multiplied by, if it was adapted. ``point`` belongs to that step."""
+    hopeless: dict[int, tuple[Status, Vector]] = field(default_factory=dict)
+    """The samples that have no solution, each with its certificate."""
+
+    def status(self) -> list[str]:
+        """The name of each sample's `Status`."""
+        if not is_concrete(self.converged):
+            return []
+        codes = torch.where(self.residual.isfinite(), self.converged.long(), Status.FAILED).tolist()
+        return [Status(self.hopeless.get(n, [code])[0]).name.lower() for n, code in enumerate(codes)]
 
 
-class Gauge:
-    """The relative residual ``gain · ‖Tz − z‖ / ‖z‖``, guarded against the ways in which it can look small.
+class Loop:
+    """A solve under way. The host reads one flag after each sweep of a few iterations, and nothing inside a sweep.
 
-    A tiny step is undone by the plan's gain, and what rounding may have swallowed of such a step is added back.
-    Iterates that run away cannot inflate ``‖z‖`` beyond the start plus a hundred first steps. A solution at the
-    origin is measured against a thousandth of the first step, or of 1 if that is less.
+    Attributes:
+        plan: the one in force, which a gauge may have replaced.
+        state: where the next sweep starts.
+        before: the state that the last check judged.
+        active: the samples that go on.
+        stalled: those whose residual has stopped falling.
+        look_soon: whether the next check comes after one iteration.
     """
 
-    def __init__(self, plan: Plan, start: State, after: State) -> None:
-        self.plan, self.gain = plan, plan.gain()
-        first = self.gain * plan.residual(start, after)
-        self.floor, self.cap = first.clamp_max(1) / 1000, plan.size(start.point) + 100 * first
-        slowness = self.gain * (0.25 / plan.steps.relaxation).clamp_min(1)
-        self.swallowed = (slowness - 1) * torch.finfo(first.dtype).eps / 4
+    def __init__(self, plan: Plan, state: State, options: Options, gauge: Gauge) -> None:
+        if options.accelerate:
+            plan, state = plan.without_memory(state)
+        self.options, self.gauge, self.look_soon = options, gauge, False
+        self.anderson: Anderson | None = None
+        self.plan, self.advance = plan, sweeper(plan, state, options.compile)
+        self.before, self.state = self.advance(state, 1)
+        require_same_space(self.before.point, self.state.point)
+        gauge.begin(plan, self.before, self.state)
+        residual, absolute = gauge(self.before, self.state)
+        self.count, self.lowest, self.active = 1, [absolute], residual.isfinite()
+        self.stalled = torch.zeros_like(self.active)
+        ones = torch.ones_like(residual, dtype=torch.int64)
+        self.run = Run(self.before.point, self.stalled, residual, ones, [residual], [1])
 
-    def __call__(self, before: State, after: State) -> tuple[Tensor, Tensor]:
-        """The relative and the absolute residual at ``before``."""
-        size = self.plan.size(before.point)
-        absolute = self.gain * self.plan.residual(before, after)
-        relative = ratio(absolute + self.swallowed * size, size.clamp(self.floor, self.cap))
-        return relative + 0 * absolute, absolute  # The product carries a NaN past the guard of `ratio`.
+    def finish(self, callback: Callable[[Progress], Any] | None) -> Run:
+        """Iterate until every sample has stopped or the iterations run out."""
+        options, run = self.options, self.run
+        sweeps, patience = pace_of(self.plan, self.state, options)
+        if not is_concrete(run.residual):  # Without values there is no stop to test for. Three sweeps give the shapes.
+            for _ in range(3):
+                start = self._sweep(1)[0]
+                self._extrapolate(start, options.accelerate and self.plan.memoryless, True)
+            return run
+        going, sweep = self._stop(run.residual <= min(options.tol, DRIFT)), next(sweeps)
+        while going and self.count < options.max_iter:
+            if self.gauge.is_due(self.count):
+                self.gauge.assist(self)
+                if self.count >= options.max_iter or not self.active.any():
+                    break
+            length, self.look_soon = 1 if self.look_soon else min(sweep, options.max_iter - self.count), False
+            start, passed = self._sweep(length)
+            if callback is not None:
+                callback(Progress(self.count, as_lists(self.gauge.resumable(run)), run.residual))
+            sweep = next(sweeps)
+            if options.accelerate and not self.plan.memoryless:
+                self.use(*self.plan.without_memory(self.state))
+            accelerate = options.accelerate and self.plan.memoryless and patience <= self.count < options.max_iter
+            # The last sweep starts from an accepted point, since nothing could undo a bad trial. So does assistance.
+            room = sweep == length and self.count + sweep < options.max_iter and not self.gauge.is_due(self.count)
+            end = self.state
+            going = self._stop(passed)
+            if going and self.state is end:
+                self._extrapolate(start, accelerate, room)
+            elif going and self.anderson is not None:  # Some were moved. The others go on as they would have.
+                moved, jumped, self.state = self.anderson.stale, self.state, end
+                self._extrapolate(start, accelerate, room)
+                self.state = State(select(moved, jumped.point, self.state.point))
+                self.anderson.forget(moved)
+            if self.anderson is not None and sweep != length:
+                self.anderson.change_sweep()
+        return run
+
+    def move(self, samples: Tensor, point: Vector) -> None:
+        """Go on from ``point`` in these samples."""
+        self.state = State(select(samples, point, self.state.point), self.state.memory)
+        self.lowest = [torch.where(samples, torch.inf, value) for value in self.lowest]
+        self.gauge.cap = torch.where(samples, self.gauge.cap.maximum(4 * self.plan.size(point)), self.gauge.cap)
+        if self.anderson is not None:
+            self.anderson.forget(samples)
+
+    def use(self, plan: Plan, state: State) -> None:
+        """Go on with another plan for the same problem."""
+        if plan is not self.plan:
+            self.plan, self.state, self.advance = plan, state, sweeper(plan, state, self.options.compile)
+            self.gauge.follow(plan)
+            if self.anderson is not None:
+                self.anderson.plan = plan
+
+    def give_up(self, samples: Tensor, status: Status, certificate: Vector) -> None:
+        """Stop these samples, which have no solution."""
+        for n in samples.nonzero()[:, 0].tolist():
+            self.run.hopeless[n] = status, as_lists(blockwise(lambda t, n=n: t[n], certificate))
+        self.active = self.active & ~samples
+
+    def _sweep(self, length: int) -> tuple[Vector, Tensor]:
+        """Make some iterations. The result is where they began, and which samples meet the tolerance."""
+        run, active, start = self.run, self.active, self.state.point
+        self.before, self.state = self.advance(self.state, length)
+        self.count += length
+        residual, absolute = self.gauge(self.before, self.state)
+        run.point = select(active, self.before.point, run.point) if len(active) > 1 else self.before.point
+        run.residual = torch.where(active, residual, run.residual)
+        run.iterations = run.iterations + length * active
+        run.history.append(run.residual)
+        run.checked_at.append(self.count)
+        self.lowest.append(torch.fmin(self.lowest[-1], absolute))
+        self.stalled = self.lowest[-1] > 0.97 * self.lowest[(len(self.lowest) - 1) // 2]
+        run.stalled = self.gauge.drifts(residual, self.stalled, self.count)
+        finite = residual.isfinite()
+        self.active = active & (finite if self.anderson is None else finite | self.anderson.on_trial)
+        return start, (residual <= self.options.tol) & ~run.stalled
+
+    def _stop(self, passed: Tensor) -> bool:
+        """Stop the samples that are solved, and say whether any go on."""
+        passed = passed & self.active
+        some_passed, some_active = torch.stack([passed, self.active]).any(1).tolist()
+        if not some_passed:
+            return some_active
+        solved = self.gauge.confirm(self, passed)
+        self.run.converged, self.active = self.run.converged | solved, self.active & ~solved
+        return bool(self.active.any())
+
+    def _extrapolate(self, start: Vector, accelerate: bool, room: bool) -> None:
+        if accelerate and self.anderson is None:
+            self.anderson = Anderson(self.plan, start, self.state.point)
+        elif accelerate and self.anderson is not None:
+            self.state = State(self.anderson.next_start(start, self.state.point, room))
 
 
 @torch.no_grad()
-def iterate(plan: Plan, state: State, options: Options, callback: Callable[[Progress], Any] | None = None) -> Run:
-    """Iterate until every sample meets the tolerance or the iterations run out.
-
-    The host reads one flag after each sweep of a few iterations, and nothing inside a sweep.
-    """
-    advance = sweeper(plan, state, options.compile)
-    before, state = advance(state, 1)
-    require_same_space(before.point, state.point)
-    gauge = Gauge(plan, before, state)
-    residual, absolute = gauge(before, state)
-    converged = residual <= min(options.tol, DRIFT)
-    run = Run(before.point, converged, residual, torch.ones_like(converged, dtype=torch.int64), [residual], [1])
-    active = ~converged & residual.isfinite()
-    sweeps, patience = pace_of(plan, state, options)
-    lowest, count, sweep = [absolute], 1, next(sweeps)
-    anderson: Anderson | None = None
-    concrete = is_concrete(residual)  # Without values there is no stop to test for, and three sweeps give the shapes.
-    while count < options.max_iter and (active.any() if concrete else len(lowest) < 4):
-        start = state.point
-        length = min(sweep, options.max_iter - count) if concrete else 1
-        before, state = advance(state, length)
-        count += length
-        residual, absolute = gauge(before, state)
-        run.point = select(active, before.point, run.point) if len(active) > 1 else before.point
-        run.residual = torch.where(active, residual, run.residual)
-        run.iterations = run.iterations + length * active
-        lowest.append(torch.fmin(lowest[-1], absolute))
-        run.stalled = (lowest[-1] > 0.97 * lowest[(len(lowest) - 1) // 2]) & (residual > DRIFT / count)
-        run.converged = run.converged | (active & (residual <= options.tol) & ~run.stalled)
-        usable = residual.isfinite() if anderson is None else residual.isfinite() | anderson.on_trial
-        active = active & ~run.converged & usable
-        run.history.append(run.residual)
-        run.checked_at.append(count)
-        if callback is not None:
-            callback(Progress(count, as_lists(run.point), run.residual))
-        sweep = next(sweeps)
-        if not (options.accelerate and plan.memoryless and patience <= count < options.max_iter):
-            continue
-        if anderson is None:
-            anderson = Anderson(plan, start, state.point)
-        else:
-            # The last sweep starts from an accepted point, since nothing could undo a bad trial.
-            extrapolate = sweep == length and count + sweep < options.max_iter
-            state = State(anderson.next_start(start, state.point, extrapolate))
-        if sweep != length:
-            anderson.change_sweep()
-    return run
+def iterate(
+    plan: Plan, state: State, options: Options, gauge: Gauge, callback: Callable[[Progress], Any] | None = None
+) -> Run:
+    """Iterate until the gauge has stopped every sample or the iterations run out."""
+    return Loop(plan, state, options, gauge).finish(callback)
 
 
 def require_same_space(start: Vector, after: Vector) -> None:

@@ -18,14 +18,25 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
     missed = ~run.converged
     residual = run.residual[missed]
     subject = f"The backward solve of {name}" if prefix else name
-    if not residual.isfinite().all():
+    if run.hopeless:
+        kinds = " or ".join(sorted({status.name.lower() for status, _ in run.hopeless.values()}))
+        message = (
+            f"{subject} did not converge: the problem has no solution, since it is {kinds} in {len(run.hopeless)} of "
+            f"{len(missed)} samples. A solve's status says which, and its certificate shows why."
+        )
+    elif not residual.isfinite().all():
         message = (
             f"{subject} did not converge: it met NaN or infinity. Check the weights and the data, and check any "
             "constant that you declared with torchsplit.audit."
         )
     else:
         worst = float(residual.max())
-        if run.stalled is not None and run.stalled[missed].any():
+        if run.refuted is not None and (run.refuted & missed & (run.residual <= options.tol)).any():
+            remedy = (
+                "But that is small only because the step is short or the problem ill-conditioned: the solution is "
+                "further off. Bring the unknowns to like units, use float64, or let the solve choose its steps."
+            )
+        elif run.stalled is not None and run.stalled[missed].any():
             cause = "the solution may not be unique" if prefix else "the problem may have no solution"
             remedy = f"The residual has stopped falling: {cause}, or a step is far too small."
         elif worst < 100 * torch.finfo(residual.dtype).eps:

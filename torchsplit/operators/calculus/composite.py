@@ -1,6 +1,9 @@
 """A single-valued operator pulled back through a linear map."""
 
+from collections.abc import Callable
 from typing import Self
+
+from torch import Tensor
 
 from ...linear.base import LinearOperator
 from ...spaces import Scalar, Vector, reciprocal
@@ -46,3 +49,17 @@ class Composite(Explicit):
     def lipschitz(self) -> Scalar | None:
         beta = lipschitz_of(self.B)
         return None if beta is None else beta * self.L.norm_bound() ** 2
+
+    def potential(self, x: Vector) -> Tensor | None:
+        return self.B.potential(self.L(x))
+
+    def term_size(self, x: Vector) -> Tensor:
+        return self.L.norm_bound() * self.B.term_size(self.L(x)) + super().term_size(x)
+
+    def linear_part(self) -> Callable[[Vector], Vector] | None:
+        part = self.B.linear_part()
+        return None if part is None else lambda x: self.L.adjoint(part(self.L(x)))
+
+    @property
+    def composition(self) -> tuple[MonotoneOperator, LinearOperator]:
+        return self.B, self.L

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ...linear.dense import total
 from ...spaces import Blocks, Scalar, Vector
 from ..base import MonotoneOperator, cocoercivity_of, lipschitz_of
 
@@ -70,6 +71,13 @@ class Product(MonotoneOperator):
     @property
     def has_full_domain(self) -> bool:
         return all(part.has_full_domain for part in self.operators)
+
+    def potential(self, x: Vector) -> Tensor | None:
+        return total([A.potential(block) for A, block in self._pairs(x)])
+
+    @property
+    def factors(self) -> list[MonotoneOperator]:
+        return list(self.operators)
 
 
 def _worst(constants: list[Any], pick: Callable[..., float], clamp: Callable[..., Tensor]) -> Scalar | None:

@@ -1,6 +1,5 @@
 """Affine operators given by a matrix, with constants derived from it."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -8,35 +7,12 @@ import torch
 from torch import Tensor
 
 from ...checks import is_concrete, require, show
+from ...linear.sparse import is_sparse
 from ...pullback import needs_gradient
-from ...spaces import Scalar, as_scalar, per_sample, real_dtype, reciprocal
-from ..coefficients import ClosedForm, fit_coefficients
-
-
-def multiply(M: Tensor, x: Tensor) -> Tensor:
-    """Apply a matrix, shared or one for each sample, along the last dimension of ``x``."""
-    if M.ndim == 2:
-        return torch.nn.functional.linear(x, M)
-    return (x.reshape(x.shape[0], -1, x.shape[-1]) @ M.mT).reshape(*x.shape[:-1], M.shape[-2])
-
-
-def fit_matrix(M: Tensor, x: Tensor, name: str) -> Tensor:
-    """A matrix that `multiply` can apply to ``x``, in the dtype of ``x``."""
-    if x.ndim < 2 or M.shape[-1] != x.shape[-1] or (M.ndim == 3 and M.shape[0] not in (1, x.shape[0])):
-        batch = M.shape[0] if M.ndim == 3 else "batch"
-        raise ValueError(f"{name} needs an input of shape ({batch}, ..., {M.shape[-1]}), not {tuple(x.shape)}.")
-    return fit_coefficients(M, x, name).to(x.dtype)
-
-
-def widen(M: Tensor) -> Tensor:
-    """``M`` in double precision."""
-    return M.to(torch.complex128 if M.is_complex() else torch.float64)
-
-
-def rounding(M: Tensor) -> float:
-    """The relative size below which an eigenvalue or singular value of ``M`` is taken for rounding."""
-    dtype = real_dtype(M) if real_dtype(M) in (torch.float32, torch.float64) else torch.float32
-    return 4 * math.sqrt(max(M.shape[-2:])) * torch.finfo(dtype).eps
+from ...spaces import Scalar, as_scalar, inner, per_sample, reciprocal
+from ..coefficients import ClosedForm
+from .matrices import fit_matrix, is_monotone, multiply, rounding, widen
+from .sparse_affine import SparseAffine
 
 
 class _Constants(NamedTuple):
@@ -56,7 +32,7 @@ class Affine(ClosedForm):
     only Lipschitz.
 
     Args:
-        M: Shape ``(n, n)``, or ``(batch, n, n)``.
+        M: Shape ``(n, n)``, or ``(batch, n, n)``. A sparse tensor or SciPy matrix costs by its non-zeros.
         b: A tensor that broadcasts against the input.
     """
 
@@ -66,6 +42,12 @@ class Affine(ClosedForm):
     _original: tuple[Tensor, _Constants] | None = None
     _step: Tensor | None = None
     _inverse: Tensor
+    always_symmetric = False
+
+    def __new__(cls, M: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if is_sparse(M):
+            return SparseAffine(M, *arguments, **keywords, symmetrise=cls.always_symmetric)
+        return super().__new__(cls)
 
     def __init__(self, M: Tensor, b: Tensor | None = None) -> None:
         super().__init__()
@@ -92,14 +74,19 @@ class Affine(ClosedForm):
         require(given.isfinite(), f"{self._name('M')} contains NaN or infinity.")
         M, slack = widen(given), rounding(given)
         S = (M + M.mH) / 2
-        size = torch.linalg.svdvals(M)[..., 0]
-        noise = slack * size.detach()
-        least = torch.linalg.eigvalsh(S)[..., 0]
+        values = torch.linalg.eigvalsh(S)
+        least = values[..., 0]
         require(
-            least >= -noise,
+            is_monotone(given),
             f"{self._name('M')} is not monotone: its symmetric part has a negative eigenvalue.",
             lambda: f"The least is {show(least.min())}. A matrix of the form RRᵀ + K − Kᵀ is always monotone.",
         )
+        if self.always_symmetric:
+            beta = values[..., -1].clamp_min(0) * (1 + slack)
+            mu = (least - slack * beta.detach()).clamp_min(0)
+            return _Constants(beta, reciprocal(beta), mu if not is_concrete(M) or mu.all() else None, True)
+        size = torch.linalg.svdvals(M)[..., 0]
+        noise = slack * size.detach()
         with torch.no_grad():
             values, V = torch.linalg.eigh(S)
             null = values <= noise[..., None]
@@ -173,11 +160,24 @@ class Affine(ClosedForm):
     def dense(self, like: Tensor) -> Tensor:
         return widen(self.M)
 
+    def potential(self, x: Tensor) -> Tensor | None:
+        return inner(x, self(x) - multiply(self.M, x) / 2) if self.is_subdifferential else None
+
 
 class Quadratic(Affine):
-    """The gradient of ``½⟨x, Mx⟩ + ⟨b, x⟩``. Only the symmetric part of ``M`` counts, and it must be semidefinite."""
+    """The gradient of ``½⟨x, Mx⟩ + ⟨b, x⟩``. Only the symmetric part of ``M`` counts, and it must be semidefinite.
 
-    is_subdifferential = True
+    Args:
+        M: Shape ``(n, n)``, or ``(batch, n, n)``. A sparse tensor or SciPy matrix costs by its non-zeros.
+        b: A tensor that broadcasts against the input.
+
+    Example:
+        >>> bowl = ts.Quadratic(torch.tensor([[2.0, 0.0], [0.0, 4.0]]), torch.tensor([-2.0, -8.0]))
+        >>> ts.solve(ts.ForwardBackward(C=bowl), torch.zeros(1, 2)).x.round(decimals=3)
+        tensor([[1., 2.]])
+    """
+
+    is_subdifferential = always_symmetric = True
 
     def _matrix(self) -> Tensor:
         return (self.M + self.M.mH) / 2

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ...checks import require, require_same_device
-from ...spaces import Scalar, as_scalar, inner, per_sample, ratio
+from ...linear.sparse import is_sparse
+from ...spaces import Scalar, as_scalar, inner, per_sample, ratio, real_dtype
 from ..coefficients import ClosedForm, fit_data
-from .affine import fit_matrix, multiply, rounding, widen
+from .matrices import fit_matrix, multiply, rounding, widen
 from .sets import ConvexSet
 
 
@@ -62,12 +63,34 @@ def _orthonormalise(M: Tensor, slack: float) -> tuple[Tensor, Tensor, Tensor]:
 
     ``WM`` has the kernel of ``M`` for any fixed ``W`` nearby, so gradients need not pass through the decomposition.
     """
-    U, s, _ = torch.linalg.svd(M.detach(), full_matrices=False)
+    # The rank is judged with rows and columns of like size, so that their units do not decide it.
+    left, balanced = _reciprocal_size(M.detach(), -1), M.detach()
+    balanced = left * balanced
+    for _ in range(4):
+        balanced = balanced * _reciprocal_size(balanced, -2)
+        factor = _reciprocal_size(balanced, -1)
+        left, balanced = left * factor, balanced * factor
+    U, s, _ = torch.linalg.svd(balanced, full_matrices=False)
     kept = s > slack * s[..., :1]
-    W = torch.where(kept, 1 / s, 0)[..., None] * U.mH
+    W = (kept[..., None] * U.mH) * left.mT
+    spare = torch.diag_embed((~kept).to(W.dtype))
+    R = torch.linalg.qr(torch.cat([(W @ M.detach()).mH, spare], -2)).R
+    W = torch.linalg.solve_triangular(R.mH, W, upper=False)
     rows = W @ M
     gram = rows @ rows.mH + torch.diag_embed((~kept).to(s.dtype))
     return W, rows, rows.mH @ torch.linalg.inv_ex(gram).inverse
+
+
+def _reciprocal_size(M: Tensor, dim: int) -> Tensor:
+    size = M.abs().amax(dim, keepdim=True)
+    return 1 / torch.where(size > 0, size, 1)
+
+
+def _densified(M: Any) -> Any:
+    """The projection mixes all entries, so a sparse matrix gains nothing here."""
+    if not is_sparse(M):
+        return M
+    return M.to_dense() if isinstance(M, Tensor) else M.toarray()
 
 
 def _require_matrix(M: Any, name: str) -> None:
@@ -90,7 +113,7 @@ class AffineSet(ClosedForm, ConvexSet):
 
     def __init__(self, M: Tensor, b: Scalar = 0.0) -> None:
         super().__init__()
-        self._hold_data(M=M, b=b)
+        self._hold_data(M=_densified(M), b=b)
         _require_matrix(self.M, "AffineSet's M")
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
@@ -101,9 +124,13 @@ class AffineSet(ClosedForm, ConvexSet):
         W, rows, back = _orthonormalise(M, slack)
         target = multiply(W, b)
         with torch.no_grad():
-            miss = (multiply(M @ back, target) - b).abs().amax(-1)
-            precision = max(slack, rounding(self.b[None, None])) if isinstance(self.b, Tensor) else slack
-            require(miss <= precision**0.5 * b.abs().amax(-1), "AffineSet is empty: Mx = b has no solution.")
+            nearest = multiply(back, target)
+            given = [real_dtype(t) for t in (self.M, self.b) if isinstance(t, Tensor) and t.is_floating_point()]
+            eps = max(torch.finfo(dtype).eps for dtype in [*given, real_dtype(x)])
+            # Each equation is held to the rounding of its own terms. Those that it depends on pass theirs on.
+            terms = multiply(M.abs(), nearest.abs()) + b.abs()
+            allowed = (4 * eps + 1e-11) * (terms + multiply((M @ back @ W).abs(), terms))
+            require((multiply(M, nearest) - b).abs() <= allowed, "AffineSet is empty: Mx = b has no solution.")
         return {"_parts": (rows.to(x.dtype), back.to(x.dtype), target.to(x.dtype))}
 
     def project(self, x: Tensor) -> Tensor:
@@ -123,7 +150,7 @@ class Subspace(ClosedForm, ConvexSet):
 
     def __init__(self, M: Tensor) -> None:
         super().__init__()
-        self._hold_data(M=M)
+        self._hold_data(M=_densified(M))
         _require_matrix(self.M, "Subspace's M")
 
     def _fit(self, x: Tensor) -> dict[str, Any]:

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ...checks import is_concrete, require, require_finite, require_same_device
 from ...linear.base import Identity, LinearOperator
+from ...linear.bounds import widened
 from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
 from ...linear.dense import times
+from ...linear.factored import SparseForm
 from ...spaces import (
     Scalar,
     Vector,
@@ -19,6 +21,7 @@ from ...spaces import (
     as_vector,
     blockwise,
     leaves,
+    norm,
     real_dtype,
     reciprocal,
     scale,
@@ -213,6 +216,22 @@ class LeastSquares(MonotoneOperator):
     def stops_early(self, rounding: float) -> bool:
         limited = self.max_iter is not None or (self.tolerance or 0) > rounding
         return limited and self.H.normal_solver(1.0, self._like) is None
+
+    def sparse(self, like: Tensor) -> SparseForm | None:
+        form = self.H.sparse_normal(like)
+        return form and form.times(self.weight)
+
+    def offset(self, like: Tensor) -> Tensor:
+        if self.H.matrix(like) is None:
+            return super().offset(like)
+        return -scale(self.weight, self.H.adjoint(widened(self.y)))
+
+    def potential(self, x: Vector) -> Tensor:
+        return self.weight / 2 * norm(self.H(x) - self.y) ** 2
+
+    def term_size(self, x: Vector) -> Tensor:
+        bound = self.H.norm_bound()
+        return self.weight * bound * (bound * norm(x) + norm(self.y))
 
 
 def _fit_measurement(y: Tensor, image: Tensor) -> Tensor:

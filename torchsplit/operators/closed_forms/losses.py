@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...checks import require
-from ...spaces import Scalar, per_sample, reciprocal
+from ...spaces import Scalar, entry_sum, inner, per_sample, reciprocal
 from ..coefficients import ClosedForm, magnitude, spread
 from .barriers import log_omega
 from .projections import clip, clip_modulus
@@ -34,6 +34,9 @@ class Constant(ClosedForm):
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return x - per_sample(gamma, x) * self._for(x).value
+
+    def potential(self, x: Tensor) -> Tensor:
+        return inner(self.value.expand_as(x), x)
 
 
 class SquaredL2(ClosedForm):
@@ -96,6 +99,9 @@ class SquaredL2(ClosedForm):
     def strong_monotonicity(self) -> Scalar | None:
         return self.lipschitz if isinstance(self.weight, Tensor) or self.weight else None
 
+    def potential(self, x: Tensor) -> Tensor:
+        return self.weight / 2 * entry_sum((x - self.center).abs().square())
+
 
 class Huber(ClosedForm):
     """The gradient of ``weight·Σ h(|xᵢ − centerᵢ|)``, where ``h(r)`` is ``r²/2`` up to δ and ``δr − δ²/2`` beyond.
@@ -138,6 +144,11 @@ class Huber(ClosedForm):
     def cocoercivity(self) -> Scalar:
         return reciprocal(self.lipschitz)
 
+    def potential(self, x: Tensor) -> Tensor:
+        distance = (x - self.center).abs()
+        near = torch.minimum(distance, spread(self.delta, x))
+        return entry_sum(spread(self.weight, x) * near * (distance - near / 2))
+
 
 class _Margin(ClosedForm):
     labels: Any
@@ -172,6 +183,9 @@ class Hinge(_Margin):
         op = self._for(x)
         step = per_sample(gamma, x) * spread(op.weight, x)
         return x + op.labels * clip(1 - op.labels * x, torch.zeros_like(step), step)
+
+    def potential(self, x: Tensor) -> Tensor:
+        return entry_sum(spread(self.weight, x) * (1 - self.labels * x).relu())
 
 
 class Logistic(_Margin):
@@ -208,6 +222,9 @@ class Logistic(_Margin):
     @property
     def cocoercivity(self) -> Scalar:
         return reciprocal(self.lipschitz)
+
+    def potential(self, x: Tensor) -> Tensor:
+        return entry_sum(spread(self.weight, x) * torch.nn.functional.softplus(-self.labels * x))
 
 
 def _newton(u: Tensor, v: Tensor, t: Tensor) -> Tensor:

@@ -2,9 +2,10 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from ...spaces import Scalar, per_sample
+from ...spaces import Scalar, entry_sum, per_sample
 from ..coefficients import ClosedForm, Dims, fit_dims, magnitude, spread
 from .projections import clip, clip_modulus, group_factor, l1_ball_factor
 
@@ -46,6 +47,9 @@ class L1(ClosedForm):
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return clip_modulus(x, spread(self._for(x).weight, x))
 
+    def potential(self, x: Tensor) -> Tensor:
+        return entry_sum(spread(self.weight, x) * x.abs())
+
 
 class GroupL2(ClosedForm):
     """The subdifferential of ``Σ weight·‖group‖₂``. After `Gradient`, this is isotropic total variation.
@@ -81,6 +85,9 @@ class GroupL2(ClosedForm):
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
         return x * group_factor(x, spread(op.weight, x), op._dims)
+
+    def potential(self, x: Tensor) -> Tensor:
+        return entry_sum(spread(self.weight, x) * torch.linalg.vector_norm(x, dim=self._dims, keepdim=True))
 
 
 class L2(GroupL2):
@@ -118,6 +125,9 @@ class Linf(ClosedForm):
         op = self._for(x)
         return x * l1_ball_factor(x.abs(), spread(op.weight, x), op._dims)
 
+    def potential(self, x: Tensor) -> Tensor:
+        return self.weight * entry_sum(x.abs().amax(self._dims))
+
 
 class ElasticNet(ClosedForm):
     """The subdifferential of ``l1·‖x‖₁ + (l2/2)·‖x‖²``, which is ``l2``-strongly monotone."""
@@ -149,3 +159,6 @@ class ElasticNet(ClosedForm):
     @property
     def strong_monotonicity(self) -> Scalar | None:
         return magnitude(self.l2) if isinstance(self.l2, Tensor) or self.l2 else None
+
+    def potential(self, x: Tensor) -> Tensor:
+        return entry_sum(spread(self.l1, x) * x.abs() + spread(self.l2, x) / 2 * x.abs().square())

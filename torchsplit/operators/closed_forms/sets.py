@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import require
-from ...spaces import Scalar, Vector, root
+from ...spaces import Scalar, Vector, norm, root
 from ..base import MonotoneOperator
 from ..coefficients import ClosedForm, Dims, as_data, fit_dims, spread
 from .projections import clip, project_simplex, squared_modulus
@@ -27,6 +27,9 @@ class ConvexSet(MonotoneOperator):
 
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         return self.project(x)
+
+    def potential(self, x: Vector) -> Tensor:
+        return 0 * norm(x)
 
 
 class Box(ClosedForm, ConvexSet):
@@ -68,6 +71,10 @@ class Box(ClosedForm, ConvexSet):
 
     def with_entry_steps(self, steps: Tensor) -> Self:
         return self
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
 
 
 class Simplex(ClosedForm, ConvexSet):
@@ -113,6 +120,13 @@ class Point(ClosedForm, ConvexSet):
 
     def project(self, x: Tensor) -> Tensor:
         return self._for(x).value + 0 * x  # Stays in the graph of x, with Jacobian zero.
+
+    def with_entry_steps(self, steps: Tensor) -> Self:
+        return self
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        return self.value, self.value
 
 
 class SecondOrderCone(ClosedForm, ConvexSet):

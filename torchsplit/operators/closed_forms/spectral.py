@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...pullback import needs_gradient, with_pullback
-from ...spaces import Scalar, per_sample
+from ...spaces import Scalar, entry_sum, per_sample
 from ..coefficients import ClosedForm, spread
 from .projections import simplex_level
 from .sets import ConvexSet
@@ -82,6 +82,9 @@ class Nuclear(ClosedForm):
 
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return x - _shrink(x, spread(self._for(x).weight, x))
+
+    def potential(self, x: Tensor) -> Tensor:
+        return self.weight * entry_sum(torch.linalg.svdvals(x))
 
 
 class _MatrixBall(ClosedForm, ConvexSet):

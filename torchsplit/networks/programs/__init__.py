@@ -1,0 +1,1 @@
+"""Problems given by matrices: equilibration, ADMM on the result, and quadratic programs."""

@@ -1,0 +1,87 @@
+"""``min ½xᵀPx + qᵀx + g(Ax)`` in units in which its rows and columns are of like size (Ruiz, 2001)."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .matrices import Dense
+
+PASSES = 8
+EQUALITY = 30.0
+"""Equations are weighted up, since they are always active."""
+
+Prox = Callable[[Tensor], Callable[[Tensor], Tensor]]
+"""From a step for each row to the proximity operator of ``g``."""
+
+
+class Program:
+    """The program in ``x̃ = x/D``, with its rows times ``E`` and its cost times ``c``.
+
+    Args:
+        matrices: ``P`` and ``A``.
+        q: ``(batch, n)``.
+        bounds: ``low`` and ``high``, if ``g`` is their box.
+        prox: that of any other ``g``.
+        groups: ranges of rows that must share a scale, because ``g`` mixes them.
+    """
+
+    def __init__(
+        self,
+        matrices: Dense,
+        q: Tensor,
+        bounds: tuple[Tensor, Tensor] | None = None,
+        prox: Prox | None = None,
+        groups: Sequence[slice] = (),
+    ) -> None:
+        diagonal, _, rows = matrices.sizes()
+        self.prox = prox
+        self.columns, self.rows = torch.ones_like(diagonal), torch.ones_like(rows)
+        self.cost = _inverse(_typical(diagonal))
+        for _ in range(PASSES):
+            diagonal, columns, rows = matrices.scaled(self.cost, self.columns, self.rows).sizes()
+            for group in groups:
+                rows[:, group] = rows[:, group].amax(1, keepdim=True)
+            columns = _inverse(torch.maximum(diagonal, columns)).sqrt()
+            self.columns, self.rows = self.columns * columns, self.rows * _inverse(rows).sqrt()
+            self.cost = self.cost * _inverse(_typical(diagonal * columns**2))
+        self.even_rows = self.rows
+        if bounds is not None:
+            low, high = bounds
+            weight = torch.where(low == high, EQUALITY, torch.where(low.isinf() & high.isinf(), 1e-3, 1.0)).to(q)
+            self.rows = self.rows * (weight.amin(0, keepdim=True) if matrices.is_shared else weight)
+        self.matrices, self.q = matrices.scaled(self.cost, self.columns, self.rows), self.cost * self.columns * q
+        self.bounds = bounds and (self.rows * bounds[0], self.rows * bounds[1])
+
+    def resolvent(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """That of ``g`` in these units, at a step for each sample."""
+        if self.bounds is not None:
+            low, high = self.bounds
+            return lambda s: s.clamp(low, high)
+        assert self.prox is not None
+        prox = self.prox(step[:, None] * self.cost / self.rows**2)
+        return lambda s: self.rows * prox(s / self.rows)
+
+    @cached_property
+    def first_step(self) -> Tensor:
+        """A step in the units of the data: the size of the bounds over that of the cost's slope, or ``1/‖P‖``."""
+        curved = self.matrices.sizes()[0].amax(1) > 0
+        sides = torch.cat(self.bounds, 1).abs().nan_to_num(0, 0, 0) if self.bounds else torch.ones_like(self.q)
+        step = _typical(sides)[:, 0] / _typical(self.q.abs())[:, 0]
+        step = torch.where((step > 0) & step.isfinite(), step, 1)
+        return quantised(torch.where(curved, step.clamp_max(1), step))
+
+
+def quantised(step: Tensor) -> Tensor:
+    """The nearest power of 2, so that samples share factorisations."""
+    return step.log2().round().exp2()
+
+
+def _inverse(size: Tensor) -> Tensor:
+    return 1 / torch.where(size > 0, size, 1)
+
+
+def _typical(sizes: Tensor) -> Tensor:
+    """The median of each row's positive entries, or 0."""
+    return torch.where(sizes > 0, sizes, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
