@@ -13,21 +13,21 @@ def needs_gradient(*values: object) -> bool:
 
 
 def with_pullback(
-    values: list[Tensor], inputs: list[Tensor], pullback: Callable[..., list[Tensor]], name: str
+    values: list[Tensor], inputs: list[Tensor], pullback: Callable[..., list[Tensor]], name: str, *, remedy: str = ""
 ) -> list[Tensor]:
     """Make detached ``values`` a function of ``inputs``.
 
     ``pullback`` maps the gradients of the values to those of the inputs. It is a first derivative only, so asking
-    for a second one raises an error that starts with ``name``.
+    for a second one raises an error that starts with ``name``. With a ``remedy``, so does asking for its graph.
     """
-    return list(_Attach.apply(pullback, name, len(values), *values, *inputs))
+    return list(_Attach.apply(pullback, f"{name}\n{remedy}", len(values), *values, *inputs))
 
 
 class _Attach(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(pullback: Any, name: str, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(pullback: Any, label: str, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple([value.clone() for value in tensors[:count]])
 
     @staticmethod
@@ -37,10 +37,13 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        name, remedy = ctx.label.split("\n")
+        if remedy and torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active():
+            raise NotImplementedError(f"{name} has first derivatives only, and no second derivatives. {remedy}")
         with torch.no_grad():
             results = ctx.pullback(*gradients)
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            results = [_Refuse.apply(ctx.label, result, *gradients, *ctx.saved_tensors) for result in results]
+            results = [_Refuse.apply(name, result, *gradients, *ctx.saved_tensors) for result in results]
         return (None,) * (3 + ctx.count) + tuple(results)
 
 

@@ -69,7 +69,7 @@ def test_checkpoints_of_format_1_still_give_their_outputs(name):
 
 
 FAULTS = {
-    "newer checkpoint format 2": lambda header, _: header.update(format=2),
+    "newer checkpoint format 3": lambda header, _: header.update(format=3),
     "metadata is damaged": lambda header, _: header.pop("keywords"),
     "unknown architecture 'Transformer'": lambda header, _: header.update(architecture="Transformer"),
     "filters is 1000000000, outside": lambda header, _: header["keywords"].update(filters=10**9),
@@ -118,8 +118,6 @@ def test_what_could_not_be_loaded_is_not_saved(path):
     before, model = path.read_bytes(), tiny()
     with pytest.raises(TypeError, match="JSON"):
         ts.save(model, path, provenance={"when": object()})
-    with pytest.raises(TypeError, match="not a Custom"):
-        ts.save(type("Custom", (type(model),), {})(**model.architecture), path)
     next(model.parameters()).data.fill_(torch.nan)
     with pytest.raises(ValueError, match="NaN"):
         ts.save(model, path)

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 import torchsplit as ts
 from tests.iterations.problems import data
 from tests.iterations.table import every_method
+from torchsplit.iterations.methods.douglas_rachford import ShadowIteration
 from torchsplit.spaces import as_vector, blockwise, leaves
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
@@ -65,7 +66,7 @@ def test_is_fejer_monotone_whatever_its_parameters(case):
 def fixed_point(case, d, plan):
     """A fixed point of ``plan``. Only a shadow method's depends on the step."""
     solution = ts.solve(case.method(), case.start(d.zeros()), tol=1e-12, max_iter=5000, **case.operators(d))
-    if isinstance(plan.method, ts.iterations.douglas_rachford.ShadowIteration):
+    if isinstance(plan.method, ShadowIteration):
         solved, point = case.method().bind(case.start(d.zeros()), **case.operators(d)), as_vector(solution.state)
         shadow = solved.method.shadow(point, solved.ops, solved.steps)
         return shadow + (point - shadow) * (plan.steps.step / solved.steps.step)

@@ -182,8 +182,9 @@ def test_a_users_subclass_inherits_no_proof():
 
 
 def test_anything_else_is_refused():
-    with pytest.raises(TypeError, match="Got Linear"):
-        ts.certify(torch.nn.Linear(2, 2), torch.zeros(1, 2))
+    with pytest.raises(TypeError, match="not a builtin_function"):
+        ts.certify(torch.relu, torch.zeros(1, 2))
+    assert ts.certify(torch.nn.Linear(2, 2), torch.zeros(1, 2)).status == "unknown"
 
 
 def test_a_restorer_is_nonexpansive_only_if_its_prior_ignores_the_measurement():

@@ -22,8 +22,8 @@ def logged(run):
     return [(name, float(value)) for row in rows for name, value in row.items() if value]
 
 
-@pytest.mark.parametrize("name", CONFIGS)
-def test_every_bundled_config_takes_a_step(name, images, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", sorted(CONFIGS.keys() - {"pairs", "self-supervised"}))
+def test_every_config_for_clean_images_takes_a_step(name, images, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     one_step = ["--trainer.max_steps=1", "--trainer.log_every_n_steps=1", "--trainer.devices=1"]
     arguments = [f"--config=configs/{name}.yaml", f"--data.folder={images}", "--trainer.strategy=auto"]

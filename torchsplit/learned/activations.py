@@ -1,6 +1,7 @@
 """Firmly nonexpansive gradients that act on the responses of a filter bank."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -79,6 +80,9 @@ class LocalWeights(Explicit):
 
     def forward(self, u: Tensor) -> Tensor:
         return u * follow(self.weights, u, "The tensor of local weights")
+
+    def linear_part(self) -> Callable[[Tensor], Tensor]:
+        return self.forward
 
 
 def _mix(u: Tensor, matrix: Tensor) -> Tensor:

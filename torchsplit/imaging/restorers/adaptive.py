@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...precision import full_precision
-from ...spaces import add_scaled
 from .base import Stage
 from .guided import GuidedRestorer
-from .objective import Objective, equilibrium, improve, rough
+from .objective import Objective, equilibrium, for_training
 
 
 class AdaptiveRestorer(GuidedRestorer):
@@ -38,11 +36,7 @@ class AdaptiveRestorer(GuidedRestorer):
         self.network = equilibrium()
 
     def _denoising(self, C: Objective, y: Tensor) -> Stage:
-        # The problem is linear, so conjugate gradients bring the start most of the way.
-        with full_precision(y.device):
-            tol = 5e-3 if self.training else 5e-4
-            x = improve(lambda x: add_scaled(x, C.weight, C.prior(x)), y, y, tol=tol, max_iter=100)
-        return self._finishing(C, x)
+        return self._finishing(C, y)
 
     def _finishing(self, C: Objective, x: Tensor) -> Stage:
-        return rough(self.network, 2e-4) if self.training else self.network, x, {"C": C}
+        return for_training(self.network, 2e-4) if self.training else self.network, x, {"C": C}

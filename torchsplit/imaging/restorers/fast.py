@@ -17,7 +17,7 @@ from .objective import Objective
 class FastRestorer(GuidedRestorer):
     """A few inertial forward-backward layers on a convex problem whose local weights a U-Net sets.
 
-    A few layers cannot undo an operator, so with one they start from a rough solution of their problem.
+    A few layers cannot undo an operator, so with one they start from an approximate solution of their problem.
 
     Args:
         channels: 1 for gray, 3 for colour.

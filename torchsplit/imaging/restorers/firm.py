@@ -6,13 +6,14 @@ from torch import Tensor, nn
 from ...learned.activations import PooledClip
 from ...learned.ridge import Ridge
 from ...linear.base import Identity, LinearOperator
+from ...networks.engine.shortcuts import approach
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...precision import full_precision
-from ...spaces import Scalar
+from ...spaces import Scalar, norm, ratio
 from .base import Restorer, Stage
 from .inversion import Inversion
-from .objective import Objective, coast, equilibrium, rough
+from .objective import Objective, equilibrium, for_training
 
 
 class FirmRestorer(Restorer):
@@ -82,9 +83,12 @@ class FirmRestorer(Restorer):
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
         C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
         # With this prior's high gain, training solves ten times as tightly as the adaptive model's does.
-        network = rough(self.network, 2e-5) if self.training else self.network
+        network = for_training(self.network, 2e-5) if self.training else self.network
         with full_precision(y.device):
-            x = coast(C, x, tol=network.tol / 2, max_iter=400)
+            with torch.no_grad():
+                ready = C.prepare(x)
+                reduction = ratio(network.tol / 2 * ready.lipschitz * norm(x), norm(ready(x)))
+            x = approach(ready, x, reduction=reduction, max_iter=400)
         return network, x, {"C": C}
 
     def _prior(self, sigma: Tensor) -> MonotoneOperator:

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ...linear.gradient import Gradient
+from ...networks.engine.shortcuts import approach
 from ...operators.base import MonotoneOperator
+from ...operators.calculus.composite import Composite
 from ...operators.closed_forms.least_squares import LeastSquares
-from ...spaces import add_scaled, inner, norm, ratio, scale
+from ...operators.closed_forms.losses import SquaredL2
+from ...spaces import Scalar, inner, norm, ratio, scale
 from .base import Measurement
-from .objective import improve
 
 FIRST_LEVEL = 18 / 255
 LEAST_NOISE = 0.001
@@ -62,10 +64,11 @@ class Inversion:
         trust = 1 + boost * (1 - self.seen.sqrt() * self.sigma / level).clamp_min(0)
         return (trust * (level / self.sigma).square()).clamp_max(MOST_WEIGHT)
 
-    def fit(self, weight: Tensor) -> LeastSquares:
+    def fit(self, weight: Scalar) -> LeastSquares:
         """The data term."""
         assert self.data.operator is not None
-        return LeastSquares(self.data.operator, self.data.y, weight=weight * self.unit)
+        H = self.data.operator if torch.is_grad_enabled() else self.H
+        return LeastSquares(H, self.data.y, weight=weight * self.unit)
 
     @torch.no_grad()
     def smooth_estimate(self) -> Tensor:
@@ -73,22 +76,18 @@ class Inversion:
         ones, D = torch.ones_like(self.back), Gradient()
         flat = scale(ratio(inner(self.back, ones), inner(self._normal(ones), ones)), ones)
         penalty = (self.sigma / 0.03).square().clamp(0.003, 1)
-        return improve(
-            lambda x: add_scaled(self._normal(x), penalty, D.normal(x)), self.back, flat, tol=3e-4, max_iter=100
-        )
+        return approach(self.fit(1.0) + Composite(SquaredL2(penalty), D), flat, reduction=3e-4, max_iter=100)
 
     @torch.no_grad()
     def guide(self, x: Tensor, level: Tensor) -> Tensor:
         """``x`` moved toward the data, which brings back detail along with noise of about ``level``."""
         pull = (4 / (1.02 - self.seen) * (level / self.sigma).square()).clamp_max(MOST_WEIGHT)
-        b = add_scaled(x, pull, self.back)
-        return improve(lambda z: add_scaled(z, pull, self._normal(z)), b, x, tol=1e-2, max_iter=15)
+        return approach(self.fit(pull) + SquaredL2(center=x), x, reduction=1e-2, max_iter=15)
 
     @torch.no_grad()
     def estimate(self, x: Tensor, weight: Tensor, prior: MonotoneOperator, max_iter: int) -> Tensor:
         """``x`` moved toward the solution for a linear prior."""
-        b = scale(weight, self.back)
-        return improve(lambda z: add_scaled(prior(z), weight, self._normal(z)), b, x, tol=5e-3, max_iter=max_iter)
+        return approach(self.fit(weight) + prior, x, reduction=5e-3, max_iter=max_iter)
 
     def _normal(self, x: Tensor) -> Tensor:
         return scale(self.unit, self.H.normal(x))

@@ -1,21 +1,15 @@
-"""The operator whose zero a restorer seeks, and the means to find it."""
+"""The operator whose zero a restorer seeks, and the networks that find it."""
 
 from collections.abc import Callable
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from ...checks import is_concrete
 from ...iterations.methods.forward_backward import ForwardBackward
-from ...linear.conjugate import descend
 from ...networks.equilibrium import Equilibrium
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
-from ...spaces import add_scaled, norm, scale, select
-
-WORST_CONDITION = 1000.0
-"""The condition number that `coast` assumes where the data term is not strongly convex."""
+from ...spaces import add_scaled
 
 
 class Objective(MonotoneOperator):
@@ -62,46 +56,19 @@ class Objective(MonotoneOperator):
     def strong_monotonicity(self) -> Any:
         return self.fit.strong_monotonicity
 
+    def linear_part(self) -> Callable[[Tensor], Tensor] | None:
+        fit, prior = self.fit.linear_part(), self.prior.linear_part()
+        return None if prior is None else lambda x: add_scaled(fit(x), self.weight, prior(x))
+
+    def term_size(self, x: Tensor) -> Tensor:
+        return self.fit.term_size(x) + self.weight * self.prior.term_size(x)
+
 
 def equilibrium(tol: float = 1e-5, max_iter: int = 2000) -> Equilibrium:
     """The network that solves ``Cx = 0``."""
     return Equilibrium(ForwardBackward(relaxation=1.0), tol=tol, max_iter=max_iter, backward_tol=1e-4)
 
 
-def rough(network: Equilibrium, tol: float) -> Equilibrium:
+def for_training(network: Equilibrium, tol: float) -> Equilibrium:
     """The same layer with the tolerances of training, where a gradient is noisy anyway."""
     return Equilibrium(network.iteration, tol=tol, max_iter=network.max_iter, backward_tol=0.05)
-
-
-@torch.no_grad()
-def improve(apply: Callable[[Tensor], Tensor], b: Tensor, x: Tensor, *, tol: float, max_iter: int) -> Tensor:
-    """A better start than ``x`` for the positive semidefinite system ``apply(x) = b``, by conjugate gradients.
-
-    It stops where the residual has shrunk by ``tol``. Running out of iterations is no fault, since it is only a start.
-    """
-    return x + descend(apply, b - apply(x), max_iter, tol)[0]
-
-
-@torch.no_grad()
-def coast(C: Objective, x: Tensor, *, tol: float, max_iter: int) -> Tensor:
-    """A better start than ``x`` for ``Cx = 0``, by Polyak's heavy ball. It stops at a relative residual of ``tol``.
-
-    The ball takes a third of the iterations of an accelerated solve, but is not proved to converge. So this returns the
-    point with the least residual, and the solve that follows carries the guarantee.
-    """
-    C = C.prepare(x)
-    lipschitz, mu = C.lipschitz, C.strong_monotonicity
-    root = ((0.0 if mu is None else mu) / lipschitz).clamp(1 / WORST_CONDITION, 1).sqrt()
-    step, momentum = 3.8 / lipschitz / (1 + root).square(), ((1 - root) / (1 + root)).square()
-    best, velocity, goal = x, torch.zeros_like(x), tol * lipschitz * norm(x)
-    least = torch.full_like(goal, torch.inf)
-    for count in range(max_iter if is_concrete(x) else 1):
-        slope = C(x)
-        residual = norm(slope)
-        better = (residual < least) & (least > goal)
-        best, least = select(better, x, best), torch.where(better, residual, least)
-        if is_concrete(x) and (x.is_cpu or count % 8 == 7) and not (least > goal).any():
-            break
-        velocity = add_scaled(scale(momentum, velocity), -step, slope)
-        x = x + velocity
-    return best

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...checks import is_concrete
 from ...operators.base import MonotoneOperator
-from ...spaces import Scalar, Vector, chirp, inner, norm, ratio, scale, select, subtract_scaled
+from ...spaces import Scalar, Vector, blockwise, chirp, inner, norm, ratio, scale, select, subtract_scaled
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Plan, Steps
@@ -85,12 +85,13 @@ class Backtracking(Iteration):
         if torch.is_grad_enabled():
             move, change = self._trial(x, pull, ops, factor * gamma)
         p = x + move if ops.Q.is_subdifferential else subtract_scaled(x + move, factor * gamma, change)
-        return select(passed, p, scale(torch.nan, x))
+        return select(passed, p, blockwise(lambda t: torch.full_like(t, torch.nan), x))
 
     def smooth_update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
         """At a solution every step passes the test, so the curvature there chooses one."""
         step = lesser(steps.step, finite_or(0.7 * _local_step(ops.Q, x), steps.step))
-        return self.update(x, ops, steps._replace(step=step))
+        move, change = self._trial(x, ops.Q(x), ops, step)
+        return x + move if ops.Q.is_subdifferential else subtract_scaled(x + move, step, change)
 
     def solution(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
         return x if ops.Q.is_subdifferential else self.start(x, ops, steps)
@@ -105,7 +106,7 @@ class Backtracking(Iteration):
         return plan
 
     @staticmethod
-    def _trial(x: Vector, pull: Vector, ops: Operators, gamma: Tensor) -> tuple[Vector, Vector]:
+    def _trial(x: Vector, pull: Vector, ops: Operators, gamma: Scalar) -> tuple[Vector, Vector]:
         p = ops.A.resolvent(subtract_scaled(x, gamma, pull), gamma)
         return p - x, ops.Q(p) - pull
 

@@ -47,8 +47,8 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
             warn_unless_converged(run, backward, type(frozen.method).__name__, "backward_")
         return leaves(run.point)
 
-    values, name = [t.detach() for t in leaves(image)], "Unlike an Unrolled, a solve"
-    return from_leaves(with_pullback(values, leaves(image), solve_adjoint, name), image)
+    values, remedy = [t.detach() for t in leaves(image)], "An Unrolled has them."
+    return from_leaves(with_pullback(values, leaves(image), solve_adjoint, "A solve", remedy=remedy), image)
 
 
 def _by_conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, options: Options) -> Run:

@@ -118,7 +118,7 @@ class Optimality(Gauge):
         plan, program = self.plan, self.plan.program
         point = plan.point(loop.state.point)
         if program.bounds is not None:
-            if (loop.active & loop.stalled).any():
+            if loop.count > 100 or (loop.active & loop.stalled).any():
                 self._look_for_certificates(loop, point)
             self._polish(loop, point)
         found = residuals(program, point)
@@ -162,7 +162,8 @@ class Optimality(Gauge):
         image, slope = matrices.image(dx), program.q * dx
         blocked = torch.where(high.isinf(), 0, image.relu()) + torch.where(low.isinf(), 0, (-image).relu())
         flat = (matrices.curve(dx).abs().amax(1) <= CERTAIN**2 * 100) & (blocked.amax(1) <= CERTAIN**2 * 1e4)
-        feasible = (matrices.image(later.x) - later.z).abs().amax(1) <= 1e-6 * (later.x - point.x).abs().amax(1)
+        reached = matrices.image(later.x)
+        feasible = (reached - reached.clamp(low, high)).abs().amax(1) <= 1e-9 * reached.abs().amax(1)
         falls = flat & feasible & (slope.sum(1) < -CERTAIN * program.q.abs().amax(1))
         loop.give_up(loop.active & falls, Status.UNBOUNDED, dx * program.columns)
 

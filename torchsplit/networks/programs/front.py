@@ -80,7 +80,7 @@ def solve_qp(
             program = Program(_matrices(P, A), q.double(), (low.detach(), high.detach()))
             run, point = run_admm(program, torch.zeros_like(program.q), tol, max_iter)
             found = residuals(program, point)
-            if (inexact := run.converged & (found.worst > 1e-11)).any():
+            if (inexact := run.converged & (found.worst > 1e-10)).any():
                 exact = polished(program, point, inexact)
                 better = residuals(program, exact).worst < found.worst
                 point = Point(*[select(better, new, old) for new, old in zip(exact, point, strict=True)])
@@ -156,11 +156,11 @@ def _differentiable(
     # An equation's two bounds share its gradient, so that one tensor given as both gets it whole.
     side = torch.where(low == high, (low + high) / 2, torch.where(y > 0, high, low))
     force = -((times(P, x) + times(P, x, True)) / 2 + q + times(A, y, True))
-    slack = torch.where(active, side, 0) - times(A, x) * active
+    slack = torch.where(active, side - times(A, x), 0)
 
     def pullback(gx: Tensor, gy: Tensor) -> list[Tensor]:
         gx, gy = D * gx, E * gy * active / c
-        u, v, error = solve_conditions(program.matrices, active, gx, gy, 0 * gx, 0 * gy, refinements=6)
+        u, v, error = solve_conditions(program.matrices, active, gx, gy, 0 * gx, 0 * gy)
         wrong = ~(error <= 1e-4 * torch.cat([gx, gy], 1).abs().amax(1))
         if (wrong & solved).any():
             message = "The solution of solve_qp is not isolated in some samples, so they have no gradient and get 0."

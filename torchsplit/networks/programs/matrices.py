@@ -1,10 +1,9 @@
 """The matrices ``P`` and ``A`` of a program in double precision, dense or sparse, and their linear systems."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +20,10 @@ Solver = Callable[[Tensor], Tensor]
 class Dense:
     """Tensors, shared or one for each sample. Vectors have shape ``(batch, n)`` or ``(batch, m)``."""
 
+    _gram: Tensor | None = None
+    _last: tuple[Tensor, Tensor] | None = None
+    """The latest steps and their inverses, since most samples keep theirs."""
+
     def __init__(self, P: Any, A: Any) -> None:
         self.P, self.A = P, A
 
@@ -36,10 +39,20 @@ class Dense:
         """``Aᵀy``."""
         return _times(y, self.A)
 
-    def sizes(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The diagonal of ``P``, and the largest moduli in the columns and rows of ``A``, each with a batch axis."""
-        A = self.A.abs()
-        return tuple(torch.atleast_2d(t) for t in (self.P.diagonal(0, -2, -1).abs(), A.amax(-2), A.amax(-1)))  # type: ignore[return-value]
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """That of ``P``, with a batch axis."""
+        return torch.atleast_2d(self.P.diagonal(0, -2, -1).abs())
+
+    def sizes(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The largest moduli in the columns and rows of ``A``, once these are scaled, each with a batch axis."""
+        A = (self.A * columns[:, None]).mul_(rows[:, :, None]).abs_()
+        return A.amax(1), A.amax(2)
+
+    def ones(self) -> tuple[Tensor, Tensor]:
+        """The scales of columns and rows that change nothing."""
+        batch = max(M.shape[0] if M.ndim == 3 else 1 for M in (self.P, self.A))
+        return self.diagonal.new_ones(batch, self.A.shape[-1]), self.diagonal.new_ones(batch, self.A.shape[-2])
 
     def scaled(self, cost: Tensor, columns: Tensor, rows: Tensor) -> "Dense":
         """``cDPD`` and ``EAD``."""
@@ -53,14 +66,24 @@ class Dense:
 
     def subproblem(self, step: Tensor) -> Solver:
         """The inverse of ``γP + AᵀA + σI``."""
-        gram = self.A.mT @ self.A
-        gram.diagonal(0, -2, -1).add_(DAMPING)
+        if self._gram is None:
+            self._gram = self.A.mT @ self.A
+            self._gram.diagonal(0, -2, -1).add_(DAMPING)
+        gram = self._gram
 
-        def solver(gamma: Any) -> Solver:
+        def solver(gamma: float) -> Solver:
             inverse = torch.linalg.inv_ex(gamma * self.P + gram).inverse
-            return lambda u: _times(u, inverse.mT)
+            return lambda u: u @ inverse.mT
 
-        return by_step(solver, step) if self.is_shared else solver(step[:, None, None])
+        if self.is_shared:
+            return by_step(solver, step)
+        if self._last is None:
+            self._last = step * torch.nan, step.new_empty(len(step), *self.P.shape[-2:])
+        new, inverses = step != self._last[0], self._last[1].clone()
+        P, gram = (M if M.ndim == 2 else M[new] for M in (self.P, gram))
+        inverses[new] = torch.linalg.inv_ex(torch.addcmul(gram, P, step[new, None, None])).inverse.mT
+        self._last = step, inverses
+        return lambda u: _times(u, inverses)
 
     def conditions(self, active: Tensor) -> Solver:
         """The inverse of nearly ``[[P, Aᵀ], [A, 0]]`` on the active rows."""
@@ -68,7 +91,7 @@ class Dense:
         count, n = max(1, int(active.sum(1).max())), P.shape[-1]
         kept, order = active.double().sort(dim=1, descending=True, stable=True)
         kept, order = kept[:, :count], order[:, :count]
-        rows = A.expand(len(active), -1, -1).take_along_dim(order[:, :, None], 1) * kept[:, :, None]
+        rows = (A[order] if A.ndim == 2 else A[torch.arange(len(A))[:, None], order]) * kept[:, :, None]
         K = P.new_zeros(len(active), n + count, n + count)
         K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = P, rows, rows.mT
         K.diagonal(0, 1, 2).add_(REGULARISATION * torch.cat([kept.new_ones(len(kept), n), -torch.ones_like(kept)], 1))
@@ -82,7 +105,7 @@ class Dense:
 
     def only(self, samples: Tensor) -> "Dense":
         """The matrices of some samples."""
-        return Dense(*[M if M.ndim == 2 else M[samples] for M in (self.P, self.A)])
+        return self if samples.all() else Dense(*[M if M.ndim == 2 else M[samples] for M in (self.P, self.A)])
 
 
 class Sparse(Dense):
@@ -103,9 +126,15 @@ class Sparse(Dense):
     def back(self, y: Tensor) -> Tensor:
         return torch.from_numpy((self.At @ y.numpy().T).T)
 
-    def sizes(self) -> tuple[Tensor, Tensor, Tensor]:
-        found = abs(self.P.diagonal()), abs(self.A).max(0).toarray(), abs(self.A).max(1).toarray()
-        return tuple(torch.from_numpy(np.asarray(t).reshape(1, -1)) for t in found)  # type: ignore[return-value]
+    @cached_property
+    def diagonal(self) -> Tensor:
+        return torch.from_numpy(abs(self.P.diagonal()))[None]
+
+    def sizes(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        entries = self.A.tocoo()
+        i, j = (torch.from_numpy(index).long()[None] for index in (entries.row, entries.col))
+        moduli = torch.from_numpy(abs(entries.data)) * rows[0, i] * columns[0, j]
+        return (0 * columns).scatter_reduce(1, j, moduli, "amax"), (0 * rows).scatter_reduce(1, i, moduli, "amax")
 
     def scaled(self, cost: Tensor, columns: Tensor, rows: Tensor) -> "Sparse":
         from scipy.sparse import diags

@@ -8,7 +8,7 @@ from torch import Tensor
 from .matrices import Dense
 from .program import Program
 
-REFINEMENTS = 3
+REFINEMENTS = 6
 
 
 class Point(NamedTuple):
@@ -20,15 +20,17 @@ class Point(NamedTuple):
 
 
 def solve_conditions(
-    matrices: Dense, active: Tensor, force: Tensor, side: Tensor, x: Tensor, y: Tensor, refinements: int = REFINEMENTS
+    matrices: Dense, active: Tensor, force: Tensor, side: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``Px + Aᵀy = force`` and ``Ax = side`` on the active rows, nearest the given ``x`` and ``y``, with the error."""
     solve, n, y = matrices.conditions(active), x.shape[1], y * active
-    for count in range(refinements + 1):
+    size = torch.cat([force, side * active], 1).abs().amax(1, keepdim=True)
+    for count in range(REFINEMENTS + 1):
         error = torch.cat([force - matrices.curve(x) - matrices.back(y), (side - matrices.image(x)) * active], 1)
-        if count < refinements:
-            change = solve(error)
-            x, y = x + change[:, :n], y + change[:, n:] * active
+        if count == REFINEMENTS or (error.abs() <= 1e-12 * size).all():
+            break
+        change = solve(error)
+        x, y = x + change[:, :n], y + change[:, n:] * active
     return x, y, error.abs().amax(1)
 
 

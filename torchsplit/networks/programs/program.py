@@ -35,17 +35,17 @@ class Program:
         prox: Prox | None = None,
         groups: Sequence[slice] = (),
     ) -> None:
-        diagonal, _, rows = matrices.sizes()
-        self.prox = prox
-        self.columns, self.rows = torch.ones_like(diagonal), torch.ones_like(rows)
-        self.cost = _inverse(_typical(diagonal))
+        self.prox, (self.columns, self.rows) = prox, matrices.ones()
         for _ in range(PASSES):
-            diagonal, columns, rows = matrices.scaled(self.cost, self.columns, self.rows).sizes()
+            diagonal = matrices.diagonal * self.columns**2
+            columns, rows = matrices.sizes(self.columns, self.rows)
             for group in groups:
                 rows[:, group] = rows[:, group].amax(1, keepdim=True)
-            columns = _inverse(torch.maximum(diagonal, columns)).sqrt()
-            self.columns, self.rows = self.columns * columns, self.rows * _inverse(rows).sqrt()
-            self.cost = self.cost * _inverse(_typical(diagonal * columns**2))
+            columns = torch.maximum(diagonal * _inverse(_typical(diagonal)), columns)
+            self.columns, self.rows = self.columns * _inverse(columns).sqrt(), self.rows * _inverse(rows).sqrt()
+            if (torch.cat([columns, rows], 1).log2().nan_to_num(0, 0, 0).abs() < 1).all():
+                break
+        self.cost = _inverse(_typical(matrices.diagonal * self.columns**2))
         self.even_rows = self.rows
         if bounds is not None:
             low, high = bounds
@@ -66,7 +66,7 @@ class Program:
     @cached_property
     def first_step(self) -> Tensor:
         """A step in the units of the data: the size of the bounds over that of the cost's slope, or ``1/‖P‖``."""
-        curved = self.matrices.sizes()[0].amax(1) > 0
+        curved = self.matrices.diagonal.amax(1) > 0
         sides = torch.cat(self.bounds, 1).abs().nan_to_num(0, 0, 0) if self.bounds else torch.ones_like(self.q)
         step = _typical(sides)[:, 0] / _typical(self.q.abs())[:, 0]
         step = torch.where((step > 0) & step.isfinite(), step, 1)

@@ -24,7 +24,7 @@ from .program import Program
 
 SPREAD = 1e3
 """The ratio of eigenvalues, or of squared sizes of rows or columns, from which a small residual is doubted."""
-MOST_ITERATIONS = 4000
+LEAST_ITERATIONS = 4000
 MOST_ENTRIES = 2**24
 
 
@@ -58,21 +58,22 @@ class Reference:
 
     Attributes:
         consulted: the samples for which that was tried.
+        is_accurate: those for which it ended near a solution. The others' results only serve to raise a doubt.
     """
 
     def __init__(
         self, matrices: Dense, quadratic: list[Summand], blocks: list[Summand], like: Tensor, B: Summand | None
     ) -> None:
         self.matrices, self.quadratic, self.blocks, self.like, self.B = matrices, quadratic, blocks, like, B
-        self.consulted = self.known = torch.zeros(len(like), dtype=torch.bool, device=like.device)
+        self.consulted = self.known = self.is_accurate = torch.zeros(len(like), dtype=torch.bool, device=like.device)
         self.x, self.y = like.double(), like.new_zeros(len(like), matrices.A.shape[-2], dtype=torch.float64)
         self.sizes = [piece.image(like).shape[1] for piece in blocks]
 
     @cached_property
     def is_ill_conditioned(self) -> bool:
         """Whether any sample's matrices are. Zero eigenvalues, rows and columns do not count."""
-        diagonal, columns, rows = self.matrices.sizes()
-        sizes = [diagonal, columns**2, rows**2]
+        columns, rows = self.matrices.sizes(*self.matrices.ones())
+        sizes = [self.matrices.diagonal, columns**2, rows**2]
         if isinstance(self.matrices.P, Tensor) and not any(map(_is_spread, sizes)):
             A = self.matrices.A
             spectra = [self._spectrum, *[torch.linalg.eigvalsh(A.mT @ A)] * any(piece.L for piece in self.blocks)]
@@ -110,18 +111,19 @@ class Reference:
         groups = [slice(*ends[k : k + 2]) for k, mixes in enumerate(mixing) if mixes]
         return Program(self.matrices, q, None, prox, groups)
 
-    def solve(self, x: Tensor, samples: Tensor) -> list[tuple[Status, Tensor, Vector]]:
+    def solve(self, x: Tensor, samples: Tensor, tol: float, max_iter: int) -> list[tuple[Status, Tensor, Vector]]:
         """Solve from ``x``, unless that was tried for these samples. The result lists those that have no solution."""
         if not (samples & ~self.consulted).any():
             return []
         # The data say no more than their own precision does.
-        tol = max(2 * torch.finfo(self.like.dtype).eps, 1e-10)
+        tol = max(2 * torch.finfo(self.like.dtype).eps, min(tol / 100, 1e-8), 1e-11)
         try:
-            run, point = run_admm(self.program, x.double().nan_to_num(0, 0, 0), tol, MOST_ITERATIONS)
+            run, point = run_admm(self.program, x.double().nan_to_num(0, 0, 0), tol, max(max_iter, LEAST_ITERATIONS))
         except RuntimeError:  # A factorisation failed, so there is no second opinion.
             self.consulted = torch.ones_like(samples)
             return []
-        new, program = run.converged & ~self.known, self.program
+        new, program = run.residual.isfinite() & ~self.known, self.program
+        self.is_accurate = self.is_accurate | (new & (run.residual <= 1e-4))
         self.x = select(new, point.x * program.columns, self.x)
         self.y = select(new, point.y * program.rows / program.cost, self.y)
         self.known, self.consulted, found = self.known | new, torch.ones_like(samples), []

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...iterations.core.base import depends_on_step
+from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.inclusion import summands_of
 from ...iterations.core.plan import Plan, State
 from ...linear.conjugate import descend
@@ -17,6 +17,7 @@ from ..engine.options import Options
 from ..programs.reference import Reference, matrix_form
 from .no_solution import recession, separation
 from .ray import Ray
+from .soft_entries import relaxed
 
 WELL_CONDITIONED = 100
 """Up to this proved condition number the residual bounds the error well enough, and nothing more is tested."""
@@ -46,6 +47,7 @@ class Judge(Gauge):
         self.may_rescale = bool(self.terms) and bool(free) and not pinned
         self.may_adapt = self.may_move and self.may_rescale and all(free)
         self.due = 1 if self.may_move and options.check_every is None and self._is_linear() else FIRST_HELP
+        self._offers_balance = type(method).imbalance is not Iteration.imbalance
         self.changes: Tensor | int = 0
 
     @cached_property
@@ -58,7 +60,8 @@ class Judge(Gauge):
         if not (self.own.memoryless and doubted.any()):
             return passed
         refuted = torch.zeros_like(passed)
-        for test in (self._by_reference, self._by_ray, self._by_longer_step):
+        tests = self._by_reference, self._by_domains, self._by_soft_entries, self._by_ray
+        for test in (*tests, self._by_longer_step, self._by_shorter_step):
             if (doubted & ~refuted).any():
                 refuted = refuted | test(loop, doubted & ~refuted)
         loop.run.refuted = refuted if loop.run.refuted is None else refuted | loop.run.refuted
@@ -124,12 +127,42 @@ class Judge(Gauge):
             self._explain_drift(loop, refuted, ray)
         return refuted
 
+    def _by_soft_entries(self, loop: Loop, samples: Tensor) -> Tensor:
+        plan = self.own
+        x = plan.method.solution(loop.before.point, plan.ops, plan.steps) if self.terms else None
+        better = relaxed(self.terms, x)
+        if better is None:
+            return torch.zeros_like(samples)
+        refuted = samples & (norm(better - x) > self.options.tol**0.5 * norm(x).maximum(self.floor))
+        self._move(loop, refuted, plan.method.point_at(better, None, plan.ops, plan.steps))
+        return refuted
+
+    def _by_domains(self, loop: Loop, samples: Tensor) -> Tensor:
+        confined = any(term.letter == "B" and not term.operator.has_full_domain for term in self.terms)
+        plan = self.own
+        apart = confined and separation(self.terms, plan.method.solution(loop.before.point, plan.ops, plan.steps))
+        if not apart:
+            return torch.zeros_like(samples)
+        loop.give_up(samples & apart[0], Status.INFEASIBLE, apart[1])
+        return samples & apart[0]
+
+    def _by_shorter_step(self, loop: Loop, samples: Tensor) -> Tensor:
+        """A long step lets the dual variable dwarf the answer, whose error then hides beside it."""
+        plan, z = self.own, loop.before.point
+        if not (self.may_adapt and loop.plan.memoryless and self._offers_balance):
+            return torch.zeros_like(samples)
+        x = plan.method.solution(z, plan.ops, plan.steps)
+        share = ratio(plan.length(plan.method.start(x, plan.ops, plan.steps)), plan.size(z))
+        noise = loop.run.residual + torch.finfo(share.dtype).eps
+        dwarfed = samples & (share < IMBALANCE**-2) & (share > 30 * noise) & (norm(x) > 0)
+        return self._rescale(loop, dwarfed, IMBALANCE * share) if dwarfed.any() else dwarfed
+
     def _by_longer_step(self, loop: Loop, samples: Tensor) -> Tensor:
         """Without a smooth term the default step is in no particular units, and rounding may hide all that it does."""
         plan, z = self.own, loop.before.point
         constants = [lipschitz_of(term.operator) for term in self.terms]
         scaleless = all(beta is None or not torch.as_tensor(beta).any() for beta in constants)
-        if not (self.may_rescale and scaleless and plan.method.imbalance(z, z, plan.ops, plan.steps) is not None):
+        if not (self.may_rescale and scaleless and self._offers_balance):
             return torch.zeros_like(samples)
         x, eps = plan.method.solution(z, plan.ops, plan.steps), torch.finfo(self.floor.dtype).eps
         hidden = samples & (plan.length(plan.method.start(x, plan.ops, plan.steps) - z) <= 100 * eps * plan.length(z))
@@ -159,13 +192,14 @@ class Judge(Gauge):
     def _consult(self, loop: Loop, samples: Tensor) -> None:
         assert self.reference is not None
         x = self.own.method.solution(loop.state.point, self.own.ops, self.own.steps)
-        for status, found, certificate in self.reference.solve(x, samples):
+        for status, found, certificate in self.reference.solve(x, samples, self.options.tol, self.options.max_iter):
             loop.give_up(found, status, certificate)
 
     def _go_to_reference(self, loop: Loop, samples: Tensor) -> None:
         if self.reference is not None and samples.any():
             x, dual = self.reference.answer()
-            self._move(loop, samples, self.own.method.point_at(x, dual, self.own.ops, self.own.steps))
+            point = self.own.method.point_at(x, dual, self.own.ops, self.own.steps)
+            self._move(loop, samples & self.reference.is_accurate, point)
 
     def _follow_drift(self, loop: Loop, samples: Tensor) -> None:
         ray = Ray(self.own, loop.state.point)
@@ -199,20 +233,22 @@ class Judge(Gauge):
         if (samples := self._allowed(loop, samples & finite)).any():
             loop.move(samples, point)
 
-    def _rescale(self, loop: Loop, samples: Tensor, factor: Tensor) -> None:
+    def _rescale(self, loop: Loop, samples: Tensor, factor: Tensor) -> Tensor:
+        """Multiply the step of these samples. The result is those for which that was done."""
         run, plan = loop.run, self.own
         total = factor if run.factor is None else run.factor * factor
         samples = self._allowed(loop, samples & (total.log10().abs() <= 16))
         if not samples.any():
-            return
+            return samples
         factor = torch.where(samples, factor, 1)
         try:
             self.own = plan.rescaled(factor)
         except ValueError:  # The subproblem is too ill-conditioned at that step.
             self.may_adapt = False
-            return
+            return torch.zeros_like(samples)
         run.factor = factor if run.factor is None else run.factor * factor
         point = plan.method.carried(loop.state.point, plan.ops, plan.steps, factor)
         run.point = select(samples, plan.method.carried(run.point, plan.ops, plan.steps, factor), run.point)
         loop.use(self.own, State(loop.state.point))
         loop.move(samples, point)
+        return samples

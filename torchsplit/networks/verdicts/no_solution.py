@@ -36,7 +36,11 @@ def separation(terms: list[Summand], x: Vector) -> tuple[Tensor, Vector] | None:
         return None
     x = onto(first, x)
     for _ in range(30):
-        x = onto(first, subtract_scaled(x, ratio(1.0, bound**2), B.back(B.image(x) - onto([B], B.image(x)))))
+        image = B.image(x)
+        v = image - onto([B], image)
+        if not (norm(v) > 8 * eps * norm(image)).any():
+            return None
+        x = onto(first, subtract_scaled(x, ratio(1.0, bound**2), B.back(v)))
     u = onto([B], B.image(x))
     v = B.image(x) - u
     gap, size = norm(v), norm(u) + bound * norm(x)

@@ -68,8 +68,8 @@ def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Ten
             total = [g + term for g, term in zip(gradients, terms, strict=True)]
         return total
 
-    name = "Outside torch.func, a resolvent found by an inner iteration"
-    return from_leaves(with_pullback([t.detach() for t in after], after, pullback, name), state)
+    values, name = [t.detach() for t in after], "A resolvent found by an inner iteration"
+    return from_leaves(with_pullback(values, after, pullback, name, remedy="torch.func gives them."), state)
 
 
 def _is_transformed() -> bool:

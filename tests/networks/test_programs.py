@@ -1,0 +1,118 @@
+"""Quadratic programs and sparse problems, against CVXPY, finite differences and dense matrices."""
+
+import cvxpy as cp
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from torch.testing import assert_close
+
+import torchsplit as ts
+
+pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
+INF = torch.inf
+
+
+def program(batch=2, n=5, m=7, rank=5, shared=False):
+    own = () if shared else (batch,)
+    R, A, x = (torch.randn(*shape, dtype=torch.float64) for shape in ((*own, n, rank), (*own, m, n), (batch, n, 1)))
+    low, high = (A @ x)[..., 0] - torch.rand(batch, m), (A @ x)[..., 0] + torch.rand(batch, m)
+    low[:, 0] = high[:, 0] = (A @ x)[:, 0, 0]
+    low[:, 1] = -INF
+    return R @ R.mT, 3 * torch.randn(batch, n, dtype=torch.float64), A, low, high
+
+
+@given(seed=st.integers(0, 999), rank=st.sampled_from([0, 2, 5]), shared=st.booleans(), spread=st.integers(0, 6))
+@settings(max_examples=30)
+def test_the_solution_is_cvxpys_in_any_units(seed, rank, shared, spread):
+    torch.manual_seed(seed)
+    P, q, A, low, high = program(rank=rank, shared=shared)
+    D, E, c = (10 ** (spread * (torch.rand(size, dtype=torch.float64) - 0.5)) for size in (5, 7, 1))
+    sol = ts.solve_qp(c * D[:, None] * P * D, c * D * q, E[:, None] * A * D, E * low, E * high)
+    for k, (x, y) in enumerate(zip(sol.x * D, sol.dual * E / c, strict=True)):
+        Pk, Ak, u = (P if shared else P[k]), (A if shared else A[k]), cp.Variable(5)
+        cost = cp.quad_form(u, cp.psd_wrap(Pk.numpy())) / 2 + q[k].numpy() @ u
+        rows = [Ak.numpy() @ u <= high[k].numpy(), Ak.numpy() @ u >= low[k].clamp_min(-1e4).numpy()]
+        cp.Problem(cp.Minimize(cost), rows).solve("CLARABEL")
+        assert_close(x, torch.tensor(u.value), atol=1e-3, rtol=1e-3)
+        assert (Pk @ x + q[k] + y @ Ak).abs().max() < 1e-3
+    assert sol.status == ["solved"] * 2 and (sol.gap < 1e-6).all()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_gradients_in_all_data_are_finite_differences(shared):
+    P, q, A, low, high = program(n=3, m=4, rank=3, shared=shared)
+    low[:, 0] -= 1
+
+    def both(*data):
+        sol = ts.solve_qp(*data, tol=1e-10)
+        return sol.x, sol.dual
+
+    assert torch.autograd.gradcheck(both, [t.requires_grad_() for t in (P, q, A, low, high)], fast_mode=True)
+
+
+def test_infeasible_and_unbounded_samples_get_certificates():
+    A, q = torch.tensor([[1.0, 0], [1, 0], [0, 1]]), torch.tensor([[1.0, 1], [1, 1], [1, -1]], requires_grad=True)
+    low, high = torch.tensor([[0.0, 0, 0], [0, 2, 0], [0, 0, 0]]), torch.tensor([[1, 3, INF]] * 3)
+    with pytest.warns(ts.ConvergenceWarning, match="infeasible or unbounded"):
+        sol = ts.solve_qp(torch.zeros(2, 2), q, A, low, high)
+    assert sol.status == ["solved", "infeasible", "unbounded"] and sol.x.dtype == torch.float32
+    assert_close(sol.certificate[1], torch.tensor([1.0, -1, 0]))
+    assert_close(sol.certificate[2], torch.tensor([0.0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("index", "change", "message"),
+    [
+        (0, lambda P: -P, "P is not positive semidefinite"),
+        (0, lambda P: P[:, :4, :4], "P has shape"),
+        (1, lambda q: q * torch.nan, "q contains NaN"),
+        (1, lambda q: q[0], "q must be"),
+        (2, lambda A: A * torch.nan, "A contains NaN"),
+        (3, lambda low: low + 9, "crossed: low > high in sample 0, row 0"),
+        (3, lambda low: low * torch.nan, "low contains NaN"),
+        (4, lambda high: high[:, 1:], "high has shape"),
+    ],
+)
+def test_bad_data_are_named(index, change, message):
+    data = list(program())
+    data[index] = change(data[index])
+    with pytest.raises(ValueError, match=message):
+        ts.solve_qp(*data)
+
+
+def chain(n):
+    """Differences, and a banded definite matrix."""
+    D = sparse.diags([1.0, -1.0], [0, 1], (n - 1, n))
+    return (torch.from_numpy(M.toarray()) for M in (D, D.T @ D + sparse.identity(n)))
+
+
+ROUTES = {
+    "solve_qp": lambda P, q, D: ts.solve_qp(P, q, D, -0.1, 0.1, tol=1e-9).x,
+    "ADMM": lambda P, q, D: ts.solve(ts.ADMM(ts.Quadratic(P, q), ts.Box(-0.1, 0.1), linear(D)), 0 * q, tol=1e-9).x,
+    "resolvent": lambda P, q, D: ts.Affine(P, q).resolvent(q, torch.tensor([0.5, 2.0])),
+    "AffineSet": lambda P, q, D: ts.AffineSet(D).project(q) + 0 * P.to_dense().sum(),
+}
+
+
+def linear(M):
+    return ts.SparseMatrix(M) if M.is_sparse else ts.Matrix(M)
+
+
+@pytest.mark.parametrize("name", ROUTES)
+def test_sparse_data_give_what_dense_data_give(name):
+    (D, P), q = chain(210), torch.randn(2, 210, dtype=torch.float64, requires_grad=True)
+    results = []
+    for layout in (torch.clone, torch.Tensor.to_sparse):
+        matrix = layout(P).requires_grad_()
+        x = ROUTES[name](matrix, q, layout(D))
+        of_q, of_P = torch.autograd.grad(x.square().sum(), [q, matrix])
+        results.append([x, of_q, of_P.to_dense() * (P != 0)])
+    assert_close(*results, atol=1e-5, rtol=1e-5)
+
+
+def test_a_large_sparse_program_is_never_made_dense():
+    n = 100_000
+    y = torch.randn(1, n, dtype=torch.float64)
+    assert_close(ts.solve_qp(sparse.identity(n), -y, sparse.identity(n), 0.0, None).x, y.relu(), atol=1e-5, rtol=0)
