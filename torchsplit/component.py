@@ -33,7 +33,7 @@ class Component(nn.Module):
     basis: Evidence = "proved"
     """The evidence for this module's own claims, its parts aside. A class outside torchsplit is at best declared."""
 
-    cost = Cost.LIGHT
+    evaluation_cost = Cost.LIGHT
     """The cost of this module's own work, its parts aside."""
 
     def evidence(self) -> Evidence:

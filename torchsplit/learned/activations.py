@@ -21,7 +21,7 @@ class PooledClip(Explicit):
     shares out a total weight of at most 1, so the sum is firmly nonexpansive.
     """
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     cocoercivity = lipschitz = 1.0
     is_subdifferential = True
     shift: Tensor | float = 0.0
@@ -63,7 +63,7 @@ class PooledClip(Explicit):
 class LocalWeights(Explicit):
     """``u ↦ w ⊙ u``, with weights that the caller has confined to [0, 1]."""
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     cocoercivity = lipschitz = 1.0
     is_subdifferential = True
     weights: Tensor

@@ -22,7 +22,7 @@ class FilterBank(LinearOperator):
     has equal energy on each mirrored copy of the input, so its norm is at most that of a circular convolution.
     """
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
 
     def __init__(self, channels: int, filters: int, kernel_size: int, ndim: int, max_gain: float) -> None:
         super().__init__()

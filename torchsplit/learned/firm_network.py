@@ -60,7 +60,7 @@ class Bends(nn.Module):
 class FirmNetwork(OneStep):
     """The operator whose resolvent at step 1 is ``(Id + N)/2``. A subclass gives a 1-Lipschitz ``N`` of real inputs."""
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     _weights: Any = None
     _shrink: Tensor
 

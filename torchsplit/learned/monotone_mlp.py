@@ -43,7 +43,7 @@ class MonotoneMLP(Explicit):
         tolerance: the relative error allowed in the resolvent; by default, rounding error.
     """
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     _parts: _Parts | None = None
 
     def __init__(

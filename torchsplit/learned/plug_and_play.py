@@ -24,7 +24,7 @@ class PlugAndPlay(MonotoneOperator):
         **options: keyword arguments for a function or module, such as ``sigma=0.05``.
     """
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     depends_on_step = True
     _step: Tensor | None = None
 

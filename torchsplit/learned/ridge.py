@@ -12,7 +12,7 @@ from .filter_bank import FilterBank
 
 
 class _OnFilters(Composite):
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
 
     def prepare(self, x: Tensor) -> Self:
         L = self.L.prepare(x)

@@ -39,7 +39,7 @@ class _Table(NamedTuple):
 class _Curves(MonotoneOperator):
     """Increasing broken lines, with knots evenly spaced in ``p + a``, so that a piece may be steep or flat."""
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     is_subdifferential = True
     _graph: _Graph | None = None
     _direct: _Table

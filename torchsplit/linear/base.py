@@ -37,7 +37,7 @@ class LinearOperator(Component):
     else:
         is_isometry = is_coisometry = False
 
-    cost = Cost.MEDIUM
+    evaluation_cost = Cost.MEDIUM
 
     def forward(self, x: Vector) -> Vector:
         """``Lx``."""
@@ -79,11 +79,11 @@ class LinearOperator(Component):
         """``c``, if ``L*L = c·Id``."""
         return 1.0 if self.is_isometry else None
 
-    def matrix(self, like: Tensor) -> Any:
+    def as_matrix(self, like: Tensor) -> Any:
         """``L`` along the last axis in double precision, if it is known as a dense tensor or a SciPy sparse matrix."""
         return None
 
-    def stacked(self) -> list[LinearOperator] | None:
+    def stacked_maps(self) -> list[LinearOperator] | None:
         """The maps whose images are the blocks of this one's."""
         return None
 
@@ -92,7 +92,7 @@ class LinearOperator(Component):
         size, slope = like.shape[-1], self.normal_slope()
         if slope is not None:
             return SparseForm.of(size, 1.0).times(slope)
-        M = self.matrix(like)
+        M = self.as_matrix(like)
         return None if M is None or isinstance(M, Tensor) else SparseForm.of(size, root=M)
 
     def dense_normal(self, like: Tensor) -> Tensor | None:
@@ -144,7 +144,7 @@ class Identity(LinearOperator):
     """``x ↦ x``."""
 
     is_isometry = is_coisometry = True
-    cost = Cost.LIGHT
+    evaluation_cost = Cost.LIGHT
 
     def forward(self, x: Vector) -> Vector:
         return x
@@ -155,7 +155,7 @@ class Identity(LinearOperator):
     def norm_bound(self) -> Scalar:
         return 1.0
 
-    def matrix(self, like: Tensor) -> Any:
+    def as_matrix(self, like: Tensor) -> Any:
         from scipy.sparse import identity
 
         return identity(like.shape[-1], format="csr")

@@ -31,7 +31,7 @@ class Convolution(LinearOperator):
             positions where the filters fit.
     """
 
-    cost = Cost.HEAVY
+    evaluation_cost = Cost.HEAVY
     weight: Tensor
     _bound: Scalar | None = None
 

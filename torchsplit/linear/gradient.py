@@ -24,7 +24,7 @@ class Gradient(LinearOperator):
             ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
     """
 
-    cost = Cost.LIGHT
+    evaluation_cost = Cost.LIGHT
 
     def __init__(self, ndim: int | None = None) -> None:
         super().__init__()

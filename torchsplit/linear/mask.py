@@ -20,7 +20,7 @@ class Mask(LinearOperator):
             input, so ``(H, W)`` serves a whole batch and ``(batch, 1, H, W)`` gives each image its own.
     """
 
-    cost = Cost.LIGHT
+    evaluation_cost = Cost.LIGHT
     mask: Tensor
     _bounds: tuple[Tensor, Tensor] | None = None
 

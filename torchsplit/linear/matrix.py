@@ -72,7 +72,7 @@ class Matrix(LinearOperator):
     def dense_normal(self, like: Tensor) -> Tensor:
         return widened(self.M).mH @ widened(self.M)
 
-    def matrix(self, like: Tensor) -> Tensor:
+    def as_matrix(self, like: Tensor) -> Tensor:
         return widened(self.M)
 
 

@@ -76,7 +76,7 @@ class SparseMatrix(LinearOperator):
             )
         return twin.replace(_bound=twin.norm_bound(), _compressed=compressed)
 
-    def matrix(self, like: Any = None) -> Any:
+    def as_matrix(self, like: Any = None) -> Any:
         from scipy.sparse import csr_matrix
 
         values, rows, columns = (t.detach().cpu().numpy() for t in (widened(self.values), self.rows, self.columns))

@@ -17,7 +17,7 @@ from .factored import SparseForm
 class Stack(LinearOperator):
     """``x ↦ (L₁x, …, Lₚx)``, with ``‖L‖² ≤ Σ‖Lₖ‖²``."""
 
-    cost = Cost.LIGHT
+    evaluation_cost = Cost.LIGHT
 
     def __init__(self, maps: Sequence[LinearOperator]) -> None:
         super().__init__()
@@ -63,7 +63,7 @@ class Stack(LinearOperator):
         forms = [part.sparse_normal(like) for part in self.maps]
         return None if any(form is None for form in forms) else reduce(SparseForm.plus, forms)
 
-    def stacked(self) -> list[LinearOperator]:
+    def stacked_maps(self) -> list[LinearOperator]:
         return list(self.maps)
 
 

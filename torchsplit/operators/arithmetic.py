@@ -102,8 +102,8 @@ class Scaled(Transformed):
         part = self.operator.linear_part()
         return None if part is None else lambda x: scale(self.weight, part(x))
 
-    def dense(self, like: Tensor) -> Tensor | None:
-        M = self.operator.dense(like)
+    def dense_part(self, like: Tensor) -> Tensor | None:
+        M = self.operator.dense_part(like)
         return None if M is None else times(self.weight, M)
 
     @property
@@ -112,23 +112,23 @@ class Scaled(Transformed):
         return terms and [Scaled(term, magnitude(self.weight)) for term in terms]
 
     @property
-    def measurement(self) -> tuple[Any, Scalar] | None:
-        found = self.operator.measurement
+    def as_measurement(self) -> tuple[Any, Scalar] | None:
+        found = self.operator.as_measurement
         return found and (found[0], magnitude(self.weight) * found[1])
 
     @property
     def has_full_domain(self) -> bool:
         return self.operator.has_full_domain
 
-    def sparse(self, like: Tensor) -> SparseForm | None:
-        form = self.operator.sparse(like)
+    def sparse_part(self, like: Tensor) -> SparseForm | None:
+        form = self.operator.sparse_part(like)
         return form and form.times(self.weight)
 
-    def offset(self, like: Tensor) -> Tensor:
-        return scale(self.weight, self.operator.offset(like))
+    def value_at_origin(self, like: Tensor) -> Tensor:
+        return scale(self.weight, self.operator.value_at_origin(like))
 
-    def potential(self, x: Vector) -> Tensor | None:
-        value = self.operator.potential(x)
+    def function_value(self, x: Vector) -> Tensor | None:
+        value = self.operator.function_value(x)
         return None if value is None else self._weight(x) * value
 
     def term_size(self, x: Vector) -> Tensor:
@@ -139,8 +139,8 @@ class Scaled(Transformed):
         return None if stepped is None else self.replace(operator=stepped, _step=None)
 
     @property
-    def composition(self) -> tuple[MonotoneOperator, Any] | None:
-        found = self.operator.composition
+    def as_composition(self) -> tuple[MonotoneOperator, Any] | None:
+        found = self.operator.as_composition
         return found and (Scaled(found[0], magnitude(self.weight)), found[1])
 
 
@@ -246,8 +246,8 @@ class Sum(MonotoneOperator):
         parts = [term.linear_part() for term in self.operators]
         return None if None in parts else lambda x: sum([part(x) for part in parts[1:]], parts[0](x))
 
-    def dense(self, like: Tensor) -> Tensor | None:
-        return total([term.dense(like) for term in self.operators])
+    def dense_part(self, like: Tensor) -> Tensor | None:
+        return total([term.dense_part(like) for term in self.operators])
 
     @property
     def summands(self) -> list[MonotoneOperator]:
@@ -257,15 +257,15 @@ class Sum(MonotoneOperator):
     def has_full_domain(self) -> bool:
         return all(term.has_full_domain for term in self.operators)
 
-    def sparse(self, like: Tensor) -> SparseForm | None:
-        forms = [term.sparse(like) for term in self.operators]
+    def sparse_part(self, like: Tensor) -> SparseForm | None:
+        forms = [term.sparse_part(like) for term in self.operators]
         return None if any(form is None for form in forms) else reduce(SparseForm.plus, forms)
 
-    def offset(self, like: Tensor) -> Tensor:
-        return sum(term.offset(like) for term in self.operators)
+    def value_at_origin(self, like: Tensor) -> Tensor:
+        return sum(term.value_at_origin(like) for term in self.operators)
 
-    def potential(self, x: Vector) -> Tensor | None:
-        return total([term.potential(x) for term in self.operators])
+    def function_value(self, x: Vector) -> Tensor | None:
+        return total([term.function_value(x) for term in self.operators])
 
     def term_size(self, x: Vector) -> Tensor:
         return sum(term.term_size(x) for term in self.operators)

@@ -97,19 +97,19 @@ class MonotoneOperator(Component):
         slope = self.slope
         return None if slope is None else lambda x: scale(slope, x)
 
-    def dense(self, like: Tensor) -> Tensor | None:
+    def dense_part(self, like: Tensor) -> Tensor | None:
         """`linear_part` as a double-precision matrix along the last axis, if it is known as one."""
         return None if self.slope is None else times(self.slope, identity_like(like))
 
-    def sparse(self, like: Tensor) -> SparseForm | None:
+    def sparse_part(self, like: Tensor) -> SparseForm | None:
         """`linear_part` as a sparse matrix along the last axis, if it is known as one."""
         return None if self.slope is None else SparseForm.of(like.shape[-1], 1.0).times(self.slope)
 
-    def offset(self, like: Tensor) -> Tensor:
+    def value_at_origin(self, like: Tensor) -> Tensor:
         """``A0`` in double precision, for an operator that has a `linear_part`."""
         return widened(self(torch.zeros_like(like)))
 
-    def potential(self, x: Vector) -> Tensor | None:
+    def function_value(self, x: Vector) -> Tensor | None:
         """``f(x)`` for each sample, if this prepared operator is ``∂f`` for a known ``f``. A constraint counts as 0."""
         return None
 
@@ -131,22 +131,22 @@ class MonotoneOperator(Component):
         return None
 
     @property
-    def factors(self) -> list[MonotoneOperator] | None:
+    def block_operators(self) -> list[MonotoneOperator] | None:
         """The operators on the blocks of a product space."""
         return None
 
     @property
-    def sides(self) -> tuple[Tensor, Tensor] | None:
+    def box_sides(self) -> tuple[Tensor, Tensor] | None:
         """``low`` and ``high``, if this prepared operator is the normal cone of their box."""
         return None
 
     @property
-    def composition(self) -> tuple[MonotoneOperator, Any] | None:
+    def as_composition(self) -> tuple[MonotoneOperator, Any] | None:
         """``B`` and ``L``, if this is ``L*BL``."""
         return None
 
     @property
-    def measurement(self) -> tuple[Any, Scalar] | None:
+    def as_measurement(self) -> tuple[Any, Scalar] | None:
         """``H`` and ``w``, if this is ``wH*(Hx − y)`` for data ``y``."""
         return None
 
@@ -229,7 +229,7 @@ class Zero(MonotoneOperator):
     def with_entry_steps(self, steps: Tensor) -> Self:
         return self
 
-    def potential(self, x: Vector) -> Tensor:
+    def function_value(self, x: Vector) -> Tensor:
         return 0 * norm(x)
 
 

@@ -97,13 +97,13 @@ class Refinements(nn.Module):
         """A factor for each block of ``z`` (``None`` is 1) that brings the blocks to the same units."""
         return None
 
-    def reference(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
+    def residual_scale(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         """The vector that residuals are relative to."""
         return z
 
     def yardstick(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
-        """Another name for `reference`."""
-        return self.reference(z, ops, steps)
+        """Another name for `residual_scale`."""
+        return self.residual_scale(z, ops, steps)
 
     def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
         """The point of the method's space for a solution ``x`` and its element ``dual`` of ``B``, or one near it."""
@@ -120,7 +120,7 @@ class Refinements(nn.Module):
         """The point that ``z`` stands for, once the step is ``factor`` times as long."""
         return z
 
-    def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+    def compiled_kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
         """Compiled code that makes several iterations of this very problem, if the method has any."""
         return None
 

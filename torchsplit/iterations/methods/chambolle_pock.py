@@ -41,7 +41,7 @@ class ChambollePock(Preconditioned):
         q = ops.B_inverse.resolvent(add_scaled(y, sigma, ops.L(towards(x, p, 2.0))), sigma)
         return Blocks([p, q])
 
-    def kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+    def compiled_kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
         return denoising_kernel(plan, state) if type(self) is ChambollePock else None
 
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:

@@ -24,7 +24,7 @@ class ShadowIteration(Iteration):
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return scale(1 / steps.step, y - self.shadow(y, ops, steps))
 
-    def reference(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+    def residual_scale(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # A huge step inflates y, against which any residual would look small.
         return towards(self.shadow(y, ops, steps), y, lesser(4 * ops.default_step / steps.step, 1.0))
 

@@ -74,6 +74,6 @@ class DualForwardBackward(Anchored):
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return y
 
-    def reference(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
+    def residual_scale(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # The rounding error of an update is relative to x, which may dwarf the dual.
         return Blocks([y, scale(ops.units, self.read(y, ops, steps))])

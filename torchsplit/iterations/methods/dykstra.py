@@ -48,5 +48,5 @@ class Dykstra(Anchored):
     def dual(self, u: Vector, ops: Operators, steps: Steps) -> Vector:
         return scale(1 / ops.index, u)
 
-    def reference(self, u: Vector, ops: Operators, steps: Steps) -> Vector:
+    def residual_scale(self, u: Vector, ops: Operators, steps: Steps) -> Vector:
         return Blocks([u, self.read(u, ops, steps)])

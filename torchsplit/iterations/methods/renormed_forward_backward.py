@@ -46,8 +46,8 @@ class RenormedForwardBackward(Renormed):
         ops = super().prepare(given, x0, prepared)
         # Whether an `Affine` is symmetric is not known in a traced graph, which must take the same steps.
         symmetric = ops.C.is_subdifferential and not any(type(part) is Affine for part in ops.C.modules())
-        U = ops.U.dense(x0) if is_small(x0) and symmetric and ops.C.slope is None else None
-        M = None if U is None else ops.C.dense(x0)
+        U = ops.U.dense_part(x0) if is_small(x0) and symmetric and ops.C.slope is None else None
+        M = None if U is None else ops.C.dense_part(x0)
         if U is None or M is None:
             return ops.replace(curvature=reciprocal(ops.cocoercivity("C")) / ops.U.strong_monotonicity)
         R = torch.linalg.cholesky_ex(U).L

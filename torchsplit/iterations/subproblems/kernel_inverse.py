@@ -81,15 +81,19 @@ def _linear_solver(K: Any, A: Any, gamma: Tensor, like: Vector, refusal: str) ->
         if solver is not None:
             require(K.strong_monotonicity + gamma * A.slope > 0, refusal)
             return solver
-    if can_factor(like) and like.shape[-1] > FEW_COLUMNS and None not in (forms := [K.sparse(like), A.sparse(like)]):
+    if (
+        can_factor(like)
+        and like.shape[-1] > FEW_COLUMNS
+        and None not in (forms := [K.sparse_part(like), A.sparse_part(like)])
+    ):
         try:
             solve = by_step(lambda step: forms[0].plus(forms[1].times(step)).solver(), gamma)
         except RuntimeError as error:
             raise ValueError(refusal) from error
         parts = K.linear_part(), A.linear_part()
         return lambda u: implicit_solve(lambda x: add_scaled(parts[0](x), gamma, parts[1](x)), u, solve, "SuperLU")
-    first = K.dense(like) if is_small(like) else None
-    second = None if first is None else A.dense(like)
+    first = K.dense_part(like) if is_small(like) else None
+    second = None if first is None else A.dense_part(like)
     if first is None or second is None:
         return None
     M = first + times(gamma, second)

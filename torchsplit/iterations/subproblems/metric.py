@@ -86,5 +86,5 @@ class DiagonalMetric(MonotoneOperator):
     def linear_part(self) -> Callable[[Tensor], Tensor]:
         return self.forward
 
-    def dense(self, like: Tensor) -> Tensor | None:
+    def dense_part(self, like: Tensor) -> Tensor | None:
         return self.diagonal.double() * identity_like(like) if self.diagonal.ndim <= 1 else None

@@ -39,7 +39,7 @@ class Gram(MonotoneOperator):
     def linear_part(self) -> Callable[[Vector], Vector]:
         return self.forward
 
-    def dense(self, like: Tensor) -> Tensor | None:
+    def dense_part(self, like: Tensor) -> Tensor | None:
         gram = self.L.dense_normal(like)
         return None if gram is None else gram + self.shift * identity_like(like)
 
@@ -48,6 +48,6 @@ class Gram(MonotoneOperator):
         solver = self.L.normal_solver(index, like)
         return None if solver is None else lambda u: solver(scale(index, u))
 
-    def sparse(self, like: Tensor) -> SparseForm | None:
+    def sparse_part(self, like: Tensor) -> SparseForm | None:
         form = self.L.sparse_normal(like)
         return form and form.plus(SparseForm.of(like.shape[-1], self.shift))

@@ -68,7 +68,7 @@ class Terms:
         three bounds below follows from it, and so does firm nonexpansiveness for ``H = Id``.
         """
         terms = [part for term in self.plain for part in term.summands or [term]]
-        fits = [term for term in terms if term.measurement is not None]
+        fits = [term for term in terms if term.as_measurement is not None]
         # A second data term, however deep in an operator, may hold the same y.
         holders = [*terms, *[B for B, _ in self.composite], self.D_inverse]
         hidden = [
@@ -76,11 +76,11 @@ class Terms:
             for term in holders
             if term not in fits
             for part in term.modules()
-            if getattr(part, "measurement", None)
+            if getattr(part, "as_measurement", None)
         ]
         if len(fits) != 1 or hidden or not self.is_strongly_monotone:
             return None
-        H, weight = fits[0].measurement
+        H, weight = fits[0].as_measurement
         w = as_scalar(weight, self.like)
         if not (w > 0).all():
             return None

@@ -50,7 +50,7 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
 
 def sweeper(plan: Plan, state: State, compile: bool) -> Sweep:
     """The fastest way to iterate from states like this one, without gradients."""
-    kernel = plan.method.kernel(plan, state) if compile and _pays(plan, state) else None
+    kernel = plan.method.compiled_kernel(plan, state) if compile and _pays(plan, state) else None
     advance = stepper(plan, state) if compile and kernel is None else plan.advance
 
     def sweep(state: State, count: int) -> tuple[State, State]:

@@ -29,7 +29,7 @@ def pace_of(plan: Plan, state: State, options: Options) -> Pace:
     """The pace of a solve. A given ``check_every`` is kept to throughout."""
     if options.check_every is not None:
         return Pace(repeat(options.check_every), 0)
-    cost = max((getattr(part, "cost", Cost.LIGHT) for part in plan.ops.parts()), default=Cost.LIGHT)
+    cost = max((getattr(part, "evaluation_cost", Cost.LIGHT) for part in plan.ops.parts()), default=Cost.LIGHT)
     if cost == Cost.HEAVY:
         return Pace(_doubling(2, 4 * CHECKS_PER_LENGTH), 0)
     if cost == Cost.LIGHT and sum(t[0].numel() for t in leaves(state.point)) >= 2**14:

@@ -21,8 +21,8 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
     if run.hopeless:
         kinds = " or ".join(sorted({status.name.lower() for status, _ in run.hopeless.values()}))
         message = (
-            f"{subject} did not converge: the problem has no solution, since it is {kinds} in {len(run.hopeless)} of "
-            f"{len(missed)} samples. A solve's status says which, and its certificate shows why."
+            f"{subject} did not converge: the problem may have no solution, and was found {kinds} in "
+            f"{len(run.hopeless)} of {len(missed)} samples. A solve's status says which, and its certificate shows why."
         )
     elif not residual.isfinite().all():
         message = (

@@ -130,11 +130,11 @@ def _matrices(P: Any, A: Any) -> Dense:
     refusal = "P is not positive semidefinite, so the problem is not convex."
     tensors = [M for M in (P, A) if isinstance(M, Tensor)]
     if len(tensors) == 2 or any(M.ndim == 3 for M in tensors):
-        P, A = (M if isinstance(M, Tensor) else M.values.new_tensor(M.matrix().toarray()) for M in (P, A))
+        P, A = (M if isinstance(M, Tensor) else M.values.new_tensor(M.as_matrix().toarray()) for M in (P, A))
         require(is_monotone(P), refusal)
         return Dense((P.double() + P.double().mT) / 2, A.double())
     dtype = (P if isinstance(P, Tensor) else P.values).dtype
-    P, A = (csr_matrix(M.double().numpy()) if isinstance(M, Tensor) else M.matrix() for M in (P, A))
+    P, A = (csr_matrix(M.double().numpy()) if isinstance(M, Tensor) else M.as_matrix() for M in (P, A))
     require(is_sparse_monotone(P, dtype), refusal)
     return Sparse((P + P.T) / 2, A)
 

@@ -46,7 +46,7 @@ def matrix_form(terms: list[Summand], x: Vector) -> "Reference | None":
             return None
     if all(piece.operator.slope is not None for piece in quadratic) and all(piece.L is None for piece in blocks):
         return None
-    maps = [None if piece.L is None else piece.L.matrix(x) for piece in blocks]
+    maps = [None if piece.L is None else piece.L.as_matrix(x) for piece in blocks]
     if any(M is None and piece.L is not None for M, piece in zip(maps, blocks, strict=True)):
         return None
     matrices = _sparse(quadratic, maps, x) or _dense(quadratic, maps, x)
@@ -93,10 +93,10 @@ class Reference:
     @cached_property
     def program(self) -> Program:
         """The equilibrated problem."""
-        q = sum((piece.operator.offset(self.like) for piece in self.quadratic), torch.zeros_like(self.x))
+        q = sum((piece.operator.value_at_origin(self.like) for piece in self.quadratic), torch.zeros_like(self.x))
         images = self.y.split(self.sizes, 1) if self.blocks else []
         operators = [piece.operator.prepare(u) for piece, u in zip(self.blocks, images, strict=True)]
-        boxes = [A.sides for A in operators]
+        boxes = [A.box_sides for A in operators]
         if all(box is not None for box in boxes):
             sides = [[side.expand_as(u) for side in box] for box, u in zip(boxes, images, strict=True)]
             low, high = zip(*(sides or [[self.y - torch.inf, self.y + torch.inf]]), strict=True)
@@ -133,13 +133,16 @@ class Reference:
             found.append((status, only, self._of_B(v) if status == Status.INFEASIBLE and self.B else v.to(x.dtype)))
         return found
 
-    def distance(self, x: Tensor, floor: Tensor) -> Tensor:
+    def distance(self, x: Tensor) -> Tensor:
         """The relative distance of ``x`` from the solution, in the given units or the even ones. 0 if it is unknown."""
         error, norm = x.double() - self.x, lambda v: torch.linalg.vector_norm(v, dim=1)
         given = ratio(norm(error), norm(self.x))
         even = ratio(norm(error / self.program.columns), norm(self.x / self.program.columns))
-        at_origin = norm(self.x) <= 1e-6 * floor
-        return torch.where(self.known, torch.where(at_origin, ratio(norm(error), floor), given.maximum(even)), 0)
+        pull = self.program.first_step * norm(self.program.q)
+        at_origin = norm(self.x / self.program.columns) <= 1e-6 * pull
+        return torch.where(
+            self.known, torch.where(at_origin, ratio(norm(error / self.program.columns), pull), given.maximum(even)), 0
+        )
 
     def answer(self) -> tuple[Tensor, Vector | None]:
         """The solution, and its element of ``B``."""
@@ -154,7 +157,7 @@ class Reference:
         total = sum((v if piece.L is None else piece.L.adjoint(v) for piece, v in own), torch.zeros_like(self.x))
         for piece in self.quadratic:
             if piece.letter == "B" and x is not None:
-                total = total + piece.operator.offset(self.like) + _product(piece.operator, x, self.like)
+                total = total + piece.operator.value_at_origin(self.like) + _product(piece.operator, x, self.like)
         return total.to(self.like.dtype)
 
 
@@ -162,9 +165,11 @@ def _pieces(term: Summand) -> list[Summand]:
     """A term split into its blocks and summands, with ``L*BL`` taken apart."""
     letter, A, L = term
     if L is not None:
-        pairs = zip(A.factors, maps, strict=True) if A.factors and (maps := L.stacked()) else [(A, L)]
+        pairs = (
+            zip(A.block_operators, maps, strict=True) if A.block_operators and (maps := L.stacked_maps()) else [(A, L)]
+        )
         return [Summand(letter, *pair) for pair in pairs]
-    return [Summand(letter, *(part.composition or [part])) for part in A.summands or [A]]
+    return [Summand(letter, *(part.as_composition or [part])) for part in A.summands or [A]]
 
 
 def _sparse(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Sparse | None:
@@ -173,7 +178,7 @@ def _sparse(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Sparse | No
     n = x.shape[1]
     if not can_factor(x) or n <= 200 or any(isinstance(M, Tensor) for M in maps):
         return None
-    forms: list[Any] = [piece.operator.sparse(x) for piece in quadratic]
+    forms: list[Any] = [piece.operator.sparse_part(x) for piece in quadratic]
     if any(form is None or (form.root.getnnz(1).astype(float) ** 2).sum() > MOST_ENTRIES for form in forms):
         return None
     P = sum((form.square + form.root.T @ form.root for form in forms), sparse.csr_matrix((n, n)))
@@ -185,7 +190,7 @@ def _dense(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Dense | None
     n = x.shape[1]
     if n > LARGEST or any(M is not None and M.shape[-2] * n > MOST_ENTRIES for M in maps):
         return None
-    squares = [piece.operator.dense(x) for piece in quadratic]
+    squares = [piece.operator.dense_part(x) for piece in quadratic]
     identity = torch.eye(n, dtype=torch.float64, device=x.device)
     rows = [identity if M is None else M if isinstance(M, Tensor) else identity.new_tensor(M.toarray()) for M in maps]
     if any(M is None or M.is_complex() for M in (*squares, *rows)):
@@ -196,7 +201,7 @@ def _dense(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Dense | None
 
 
 def _product(A: MonotoneOperator, x: Tensor, like: Tensor) -> Tensor:
-    M = A.dense(like) if x.shape[1] <= LARGEST else None
+    M = A.dense_part(like) if x.shape[1] <= LARGEST else None
     return A.linear_part()(x.to(like.dtype)).double() if M is None else (M @ x[..., None])[..., 0]  # type: ignore[misc]
 
 

@@ -16,7 +16,7 @@ def duality_gap(terms: list[Summand], x: Vector, dual: Vector | None) -> Tensor 
     Each term gives a point ``(p, v)`` of its graph, where ``f*(v) = ⟨v, p⟩ − f(p)``. What is left of ``r = ΣL*v``
     costs ``‖r‖²/(2μ)`` if the smooth terms are μ-strongly convex, and otherwise ``‖r‖·‖x‖``.
     """
-    values = [term.operator.potential(term.image(x)) for term in terms]
+    values = [term.operator.function_value(term.image(x)) for term in terms]
     kinked = [term for term in terms if not is_smooth(term.operator)]
     if not terms or any(value is None for value in values) or not all(term.operator.has_resolvent for term in kinked):
         return None
@@ -32,7 +32,7 @@ def duality_gap(terms: list[Summand], x: Vector, dual: Vector | None) -> Tensor 
         gamma = as_scalar(finite_or(ratio(norm(u), norm(v)), 1.0), x)
         p = term.operator.resolvent(u + scale(gamma, v), gamma)
         v = v + scale(1 / gamma, u - p)
-        gap = gap + (term.operator.potential(u) - term.operator.potential(p) - inner(v, u - p)).abs()  # type: ignore[operator]
+        gap = gap + (term.operator.function_value(u) - term.operator.function_value(p) - inner(v, u - p)).abs()  # type: ignore[operator]
         r, size = r + term.back(v), size + norm(term.back(v))
     moduli = [term.operator.strong_monotonicity for term in smooth if term.L is None]
     mu = as_scalar(sum((modulus for modulus in moduli if modulus is not None), 0.0), x)

@@ -79,7 +79,7 @@ class Judge(Gauge):
         if loop.count >= REFERENCE_FROM and self.reference is not None and loop.active.any():
             self._consult(loop, loop.active)
             x = self.own.method.solution(loop.state.point, self.own.ops, self.own.steps)
-            self._go_to_reference(loop, loop.active & (self.reference.distance(x, self.floor) > self.options.tol))
+            self._go_to_reference(loop, loop.active & (self.reference.distance(x) > self.options.tol))
         elif loop.count >= ADAPT_FROM and self.may_adapt and loop.plan.memoryless:
             z, plan = loop.state.point, self.own
             factor = plan.method.imbalance(z, plan.smooth_update(z), plan.ops, plan.steps)
@@ -184,7 +184,7 @@ class Judge(Gauge):
         self._consult(loop, samples)
         plan, tol = self.own, self.options.tol
         x = plan.method.solution(plan.smooth_update(loop.before.point), plan.ops, plan.steps)
-        distance = reference.distance(x, self.floor)
+        distance = reference.distance(x)
         refuted = samples & ((distance > tol**0.5) | (first & self._can_move(loop) & (distance > 10 * tol)))
         self._go_to_reference(loop, refuted)
         return refuted | (samples & ~loop.active)

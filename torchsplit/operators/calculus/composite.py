@@ -50,8 +50,8 @@ class Composite(Explicit):
         beta = lipschitz_of(self.B)
         return None if beta is None else beta * self.L.norm_bound() ** 2
 
-    def potential(self, x: Vector) -> Tensor | None:
-        return self.B.potential(self.L(x))
+    def function_value(self, x: Vector) -> Tensor | None:
+        return self.B.function_value(self.L(x))
 
     def term_size(self, x: Vector) -> Tensor:
         return self.L.norm_bound() * self.B.term_size(self.L(x)) + super().term_size(x)
@@ -61,5 +61,5 @@ class Composite(Explicit):
         return None if part is None else lambda x: self.L.adjoint(part(self.L(x)))
 
     @property
-    def composition(self) -> tuple[MonotoneOperator, LinearOperator]:
+    def as_composition(self) -> tuple[MonotoneOperator, LinearOperator]:
         return self.B, self.L

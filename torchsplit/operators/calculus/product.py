@@ -72,11 +72,11 @@ class Product(MonotoneOperator):
     def has_full_domain(self) -> bool:
         return all(part.has_full_domain for part in self.operators)
 
-    def potential(self, x: Vector) -> Tensor | None:
-        return total([A.potential(block) for A, block in self._pairs(x)])
+    def function_value(self, x: Vector) -> Tensor | None:
+        return total([A.function_value(block) for A, block in self._pairs(x)])
 
     @property
-    def factors(self) -> list[MonotoneOperator]:
+    def block_operators(self) -> list[MonotoneOperator]:
         return list(self.operators)
 
 

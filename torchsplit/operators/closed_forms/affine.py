@@ -157,10 +157,10 @@ class Affine(ClosedForm):
     def linear_part(self) -> Callable[[Tensor], Tensor]:
         return lambda x: multiply(self.M, x)
 
-    def dense(self, like: Tensor) -> Tensor:
+    def dense_part(self, like: Tensor) -> Tensor:
         return widen(self.M)
 
-    def potential(self, x: Tensor) -> Tensor | None:
+    def function_value(self, x: Tensor) -> Tensor | None:
         return inner(x, self(x) - multiply(self.M, x) / 2) if self.is_subdifferential else None
 
 

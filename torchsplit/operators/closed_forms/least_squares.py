@@ -203,13 +203,13 @@ class LeastSquares(MonotoneOperator):
         return magnitude(self.weight) * lower**2
 
     @property
-    def measurement(self) -> tuple[LinearOperator, Scalar]:
+    def as_measurement(self) -> tuple[LinearOperator, Scalar]:
         return self.H, magnitude(self.weight)
 
     def linear_part(self) -> Callable[[Vector], Vector]:
         return lambda x: scale(self.weight, self.H.normal(x))
 
-    def dense(self, like: Tensor) -> Tensor | None:
+    def dense_part(self, like: Tensor) -> Tensor | None:
         M = self.H.dense_normal(like)
         return None if M is None else times(self.weight, M)
 
@@ -217,16 +217,16 @@ class LeastSquares(MonotoneOperator):
         limited = self.max_iter is not None or (self.tolerance or 0) > rounding
         return limited and self.H.normal_solver(1.0, self._like) is None
 
-    def sparse(self, like: Tensor) -> SparseForm | None:
+    def sparse_part(self, like: Tensor) -> SparseForm | None:
         form = self.H.sparse_normal(like)
         return form and form.times(self.weight)
 
-    def offset(self, like: Tensor) -> Tensor:
-        if self.H.matrix(like) is None:
-            return super().offset(like)
+    def value_at_origin(self, like: Tensor) -> Tensor:
+        if self.H.as_matrix(like) is None:
+            return super().value_at_origin(like)
         return -scale(self.weight, self.H.adjoint(widened(self.y)))
 
-    def potential(self, x: Vector) -> Tensor:
+    def function_value(self, x: Vector) -> Tensor:
         return self.weight / 2 * norm(self.H(x) - self.y) ** 2
 
     def term_size(self, x: Vector) -> Tensor:

@@ -35,7 +35,7 @@ class Constant(ClosedForm):
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return x - per_sample(gamma, x) * self._for(x).value
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return inner(self.value.expand_as(x), x)
 
 
@@ -99,7 +99,7 @@ class SquaredL2(ClosedForm):
     def strong_monotonicity(self) -> Scalar | None:
         return self.lipschitz if isinstance(self.weight, Tensor) or self.weight else None
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return self.weight / 2 * entry_sum((x - self.center).abs().square())
 
 
@@ -144,7 +144,7 @@ class Huber(ClosedForm):
     def cocoercivity(self) -> Scalar:
         return reciprocal(self.lipschitz)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         distance = (x - self.center).abs()
         near = torch.minimum(distance, spread(self.delta, x))
         return entry_sum(spread(self.weight, x) * near * (distance - near / 2))
@@ -184,7 +184,7 @@ class Hinge(_Margin):
         step = per_sample(gamma, x) * spread(op.weight, x)
         return x + op.labels * clip(1 - op.labels * x, torch.zeros_like(step), step)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return entry_sum(spread(self.weight, x) * (1 - self.labels * x).relu())
 
 
@@ -223,7 +223,7 @@ class Logistic(_Margin):
     def cocoercivity(self) -> Scalar:
         return reciprocal(self.lipschitz)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return entry_sum(spread(self.weight, x) * torch.nn.functional.softplus(-self.labels * x))
 
 

@@ -47,7 +47,7 @@ class L1(ClosedForm):
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return clip_modulus(x, spread(self._for(x).weight, x))
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return entry_sum(spread(self.weight, x) * x.abs())
 
 
@@ -86,7 +86,7 @@ class GroupL2(ClosedForm):
         op = self._for(x)
         return x * group_factor(x, spread(op.weight, x), op._dims)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return entry_sum(spread(self.weight, x) * torch.linalg.vector_norm(x, dim=self._dims, keepdim=True))
 
 
@@ -125,7 +125,7 @@ class Linf(ClosedForm):
         op = self._for(x)
         return x * l1_ball_factor(x.abs(), spread(op.weight, x), op._dims)
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return self.weight * entry_sum(x.abs().amax(self._dims))
 
 
@@ -160,5 +160,5 @@ class ElasticNet(ClosedForm):
     def strong_monotonicity(self) -> Scalar | None:
         return magnitude(self.l2) if isinstance(self.l2, Tensor) or self.l2 else None
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return entry_sum(spread(self.l1, x) * x.abs() + spread(self.l2, x) / 2 * x.abs().square())

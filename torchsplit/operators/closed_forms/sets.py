@@ -28,7 +28,7 @@ class ConvexSet(MonotoneOperator):
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         return self.project(x)
 
-    def potential(self, x: Vector) -> Tensor:
+    def function_value(self, x: Vector) -> Tensor:
         return 0 * norm(x)
 
 
@@ -73,7 +73,7 @@ class Box(ClosedForm, ConvexSet):
         return self
 
     @property
-    def sides(self) -> tuple[Tensor, Tensor]:
+    def box_sides(self) -> tuple[Tensor, Tensor]:
         return self.low, self.high
 
 
@@ -125,7 +125,7 @@ class Point(ClosedForm, ConvexSet):
         return self
 
     @property
-    def sides(self) -> tuple[Tensor, Tensor]:
+    def box_sides(self) -> tuple[Tensor, Tensor]:
         return self.value, self.value
 
 

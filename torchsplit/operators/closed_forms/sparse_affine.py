@@ -37,7 +37,7 @@ class SparseAffine(ClosedForm):
         self._checked = self.M.values.detach().clone()
 
     def _matrix(self) -> Any:
-        matrix = self.M.matrix()
+        matrix = self.M.as_matrix()
         return (matrix + matrix.conj().T) / 2 if self.symmetrise else matrix
 
     def _require_monotone(self) -> None:
@@ -59,19 +59,19 @@ class SparseAffine(ClosedForm):
         op = self._for(x)
         return op.linear_part()(x) + (0 if op.b is None else op.b)
 
-    def sparse(self, like: Tensor | None = None) -> SparseForm:
+    def sparse_part(self, like: Tensor | None = None) -> SparseForm:
         return SparseForm.of(self.M.shape[1], self._matrix())
 
-    def dense(self, like: Tensor) -> Tensor:
+    def dense_part(self, like: Tensor) -> Tensor:
         values = widened(self.M.values)
         M = values.new_zeros(self.M.shape).index_put((self.M.rows, self.M.columns), values)
         return (M + M.mH) / 2 if self.symmetrise else M
 
-    def potential(self, x: Tensor) -> Tensor | None:
+    def function_value(self, x: Tensor) -> Tensor | None:
         return inner(x, self(x) - self.linear_part()(x) / 2) if self.is_subdifferential else None
 
     def _solver(self, gamma: Tensor) -> Callable[..., Tensor]:
-        form: Any = self.sparse()
+        form: Any = self.sparse_part()
         return by_step(lambda step: SparseForm.of(self.M.shape[1], 1.0).plus(form.times(step)).solver(), gamma)
 
     def factor(self, gamma: Tensor) -> "SparseAffine":

@@ -83,7 +83,7 @@ class Nuclear(ClosedForm):
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         return x - _shrink(x, spread(self._for(x).weight, x))
 
-    def potential(self, x: Tensor) -> Tensor:
+    def function_value(self, x: Tensor) -> Tensor:
         return self.weight * entry_sum(torch.linalg.svdvals(x))
 
 
