@@ -17,6 +17,8 @@ nav:
       - calculus.md
       - linear-maps.md
       - learned.md
+      - own-network.md
+      - programs.md
       - blocks.md
       - extending.md
   - Images:
@@ -35,6 +37,7 @@ nav:
       - api/iterations.md
       - api/problems.md
       - api/networks.md
+      - api/zoo.md
       - api/imaging.md
       - api/training.md
       - api/spaces.md

@@ -19,6 +19,7 @@ ORDER = [
     "networks",
     "storage",
     "imaging",
+    "zoo",
     "training",
     "cli",
 ]

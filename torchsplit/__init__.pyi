@@ -7,6 +7,7 @@ from . import operators as operators
 from . import problems as problems
 from . import spaces as spaces
 from . import training as training
+from . import zoo as zoo
 from .imaging import Downsample as Downsample
 from .iterations import ADMM as ADMM
 from .iterations import Backtracking as Backtracking
@@ -49,6 +50,7 @@ from .iterations import RenormedForwardBackward as RenormedForwardBackward
 from .iterations import RenormedProximalPoint as RenormedProximalPoint
 from .iterations import ResolventCompositionMethod as ResolventCompositionMethod
 from .iterations import SaddleSplitting as SaddleSplitting
+from .iterations import Safeguarded as Safeguarded
 from .iterations import Schedule as Schedule
 from .iterations import Tseng as Tseng
 from .iterations import Unconstrained as Unconstrained

@@ -51,4 +51,6 @@ from .subproblems.metric import DiagonalMetric as DiagonalMetric
 from .wrappers.haugazeau import Haugazeau as Haugazeau
 from .wrappers.inertial import Inertial as Inertial
 from .wrappers.inexact import Inexact as Inexact
+from .wrappers.safeguarded import Context as Context
+from .wrappers.safeguarded import Safeguarded as Safeguarded
 from .wrappers.variable_metric import VariableMetric as VariableMetric

@@ -13,6 +13,7 @@ from ..operators.inner.iterated import Explicit, InnerPlan, check_tolerance
 from ..precision import full_precision
 from ..spaces import Scalar, add_scaled, as_scalar, real_dtype
 from .arguments import check_counts, checked_input
+from .monotone_linear import monotone_matrix
 
 
 class _Parts(NamedTuple):
@@ -61,12 +62,7 @@ class MonotoneMLP(Explicit):
         self.offset = nn.Parameter(torch.zeros(features))
 
     def _work_out(self, like: Tensor) -> _Parts:
-        R, K, W = widened(self.root), widened(self.skew), widened(self.weight)
-        symmetric, skew = R.T @ R, K - K.T
-        # Rounding the matrix could tip an eigenvalue of its symmetric part below μ. This much more outweighs that.
-        size = (symmetric + skew).detach().norm() + self._mu * math.sqrt(self.features)
-        identity = torch.eye(self.features, dtype=R.dtype, device=R.device)
-        M = symmetric + skew + (self._mu + torch.finfo(real_dtype(like)).eps * size) * identity
+        M, W = monotone_matrix(self.root, self.skew, self._mu, like), widened(self.weight)
         curvature = torch.linalg.svdvals(W)[0].square()
         bounds = [round_up(bound, like) for bound in (torch.linalg.svdvals(M)[0] + curvature, curvature)]
         return _Parts._make([*[t.to(real_dtype(like)) for t in (M, W, self.bias, self.offset)], *bounds])

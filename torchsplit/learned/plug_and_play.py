@@ -19,7 +19,8 @@ class PlugAndPlay(MonotoneOperator):
 
     Args:
         denoiser: a monotone operator such as `FirmCNN`, whose resolvent at its natural step (or at 1) is used and
-            keeps its guarantee. Or any function or module: then nothing is known, and certificates say so.
+            keeps its guarantee, as does a `FirmRestorer` such as ``firm-gray`` with its ``sigma``. Or any function or
+            module: then nothing is known, and certificates say so.
             `torchsplit.audit` searches it for a counterexample.
         **options: keyword arguments for a function or module, such as ``sigma=0.05``.
     """
@@ -43,11 +44,14 @@ class PlugAndPlay(MonotoneOperator):
             self.hold(f"option_{name}", value)
 
     def prepare(self, x: Vector) -> Self:
-        if not isinstance(self.denoiser, MonotoneOperator):
+        A: Any = self.denoiser
+        if self._options == ("sigma",) and type(A).__module__.startswith("torchsplit.") and hasattr(A, "as_operator"):
+            A = A.as_operator(self.option_sigma)
+        if not isinstance(A, MonotoneOperator):
             return self
-        A = self.denoiser.prepare(x)
+        A = A.prepare(x)
         step = as_scalar(_own_step(A), x)
-        return self.replace(denoiser=A.factor(step), _step=step)
+        return self.replace(denoiser=A.factor(step), _step=step, basis="proved")
 
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         if isinstance(self.denoiser, MonotoneOperator):

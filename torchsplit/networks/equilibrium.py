@@ -9,6 +9,7 @@ from ..iterations.core.base import Iteration
 from ..iterations.core.binding import STEPS
 from ..iterations.core.ranges import Ranged
 from ..iterations.subproblems.metric import DiagonalMetric
+from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
 from .engine.options import GradientMode, Options
@@ -66,9 +67,10 @@ class Equilibrium(nn.Module):
     def _touch_steps(self, x: Vector, call: dict[str, Any]) -> Vector:
         """Give learnable steps a zero gradient rather than none, which distributed training would wait for."""
         raws = [part.raw for part in self.modules() if isinstance(part, Ranged | DiagonalMetric) and part.learnable]
+        raws += [t for layer in layers_of(self.iteration) for t in layer.idle_parameters()]
         given = [getattr(call[name], "raw", call[name]) for name in (*STEPS, "inertia") if name in call]
         raws += [value for value in given if isinstance(value, Tensor)]
         if raws:
-            zero = as_scalar(0 * sum(raw.nan_to_num(0, 0, 0).sum() for raw in raws), x)
+            zero = as_scalar(0 * sum(raw.real.nan_to_num(0, 0, 0).sum() for raw in raws), x)
             x = blockwise(lambda t: t + zero, x) if zero.requires_grad else x
         return as_lists(x)

@@ -13,7 +13,7 @@ from ..iterations.core.base import Iteration, as_start
 from ..iterations.core.binding import pinned_call
 from ..iterations.core.plan import Plan, State
 from ..iterations.core.roles import Prepared
-from ..iterations.core.watch import Call, report
+from ..iterations.core.watch import Call, is_watched, report
 from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, leaves
@@ -144,13 +144,15 @@ class Unrolled(nn.Module):
         require_count("depth", count)
         with full_precision(leaves(x0)[0].device):
             layers, plans = self._bind(x0, count, operators)
-            state, outputs = plans[0].start(x0), []
+            state, outputs, states, watched = plans[0].start(x0), [], [], is_watched()
             if warm_start is not None:
                 state = plans[0].warm_start(warm_point(warm_start, state))
             for n, (plan, after) in enumerate(self._run(layers, plans, state, count)):
+                if watched:
+                    states.append(after)
                 if every or n == count - 1:
                     outputs.append(after.point if whole else plan.read(after))
-            report(lambda: Call(self, layers, plans, x0, lambda: plan.read(after), count))
+            report(lambda: Call(self, layers, plans, x0, lambda: plan.read(after), count, states))
         return [as_lists(output) for output in outputs]
 
     def _run(

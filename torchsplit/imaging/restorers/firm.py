@@ -1,5 +1,7 @@
 """The restorer with one fixed convex prior."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -9,6 +11,8 @@ from ...linear.base import Identity, LinearOperator
 from ...networks.engine.shortcuts import approach
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
+from ...operators.coefficients import checked_weight, fit_weight
+from ...operators.inner.iterated import Explicit
 from ...precision import full_precision
 from ...spaces import Scalar, norm, ratio
 from .base import Restorer, Stage
@@ -91,9 +95,41 @@ class FirmRestorer(Restorer):
             x = approach(ready, x, reduction=reduction, max_iter=400)
         return network, x, {"C": C}
 
+    def as_operator(self, sigma: Scalar) -> MonotoneOperator:
+        """The prior for this noise level, whose resolvent at step 1 is the denoiser. It follows the model's weights.
+
+        Example:
+            >>> y = torch.rand(1, 1, 8, 8)
+            >>> layer = ts.ForwardBackward(A=ts.Box(0.0, 1.0), C=ts.load("firm-gray").as_operator(0.1))
+            >>> ts.certify(ts.Unrolled(layer, depth=3), y, C=ts.LeastSquares(ts.Identity(), y)).status
+            'proved'
+        """
+        return _Prior(self, sigma)
+
     def _prior(self, sigma: Tensor) -> MonotoneOperator:
         """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""
         relative = (10 * sigma).clamp_min(1e-12).log()[:, None]
         trained = (10 * sigma.clamp(*self.sigma_range)).log()[:, None]
         shift = relative + (0.3 + self.exponent.to(sigma.dtype)) * trained
         return self.prior.replace(B=self.prior.B.shifted(shift))
+
+
+class _Prior(Explicit):
+    """A model's prior at one noise level, made afresh at each call."""
+
+    is_subdifferential = True
+
+    def __init__(self, model: FirmRestorer, sigma: Scalar) -> None:
+        super().__init__()
+        self.model = model
+        self.hold("sigma", checked_weight(sigma, "sigma"))
+
+    def prepare(self, x: Tensor) -> Any:
+        return self.model._prior(fit_weight(self.sigma, x, "sigma").expand(len(x))).prepare(x)  # type: ignore[arg-type]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.prepare(x)(x)
+
+    @property
+    def lipschitz(self) -> Scalar:
+        return self.model.prior.lipschitz

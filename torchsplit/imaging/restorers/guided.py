@@ -112,6 +112,11 @@ class GuidedRestorer(Restorer):
         with full_precision(like.device):
             return self.prior(logits.to(sigma.dtype)).prepare(like)
 
+    def prior_for(self, guide: Tensor, sigma: Scalar) -> MonotoneOperator:
+        """The prior for a guide image with this noise level, as a ``C`` for an iteration of your own."""
+        data = self._checked(guide, sigma, None, 1.0)
+        return self._prior(data.y, data.sigma, data.y)
+
 
 def _check_guide(guide: Tensor, like: Tensor) -> None:
     if not isinstance(guide, Tensor) or not (guide.is_floating_point() or guide.is_complex()):

@@ -43,6 +43,8 @@ class Plan:
 
     memoryless = True
     """Whether the next point depends on the current point alone, as acceleration needs."""
+    may_leap = False
+    """Whether one iteration may reach the solution, so that a solve checks again at once."""
     fusable = True
     """Whether one compiled graph serves every iteration. It does not where a schedule picks the work."""
 
@@ -153,6 +155,10 @@ class Plan:
         ]
         ops = self.method.factor(self.ops, steps)
         return self.method.plan(ops, steps, self.limits, Steps(*defaults, self.defaults.relaxation))
+
+    def taken(self, state: State) -> Tensor | None:
+        """Which samples reached this state by a proposal, if there is one."""
+        return None
 
 
 def _length(t: Tensor) -> Tensor:

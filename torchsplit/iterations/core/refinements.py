@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,24 @@ from ...spaces import Scalar, Vector, reciprocal, root
 from .plan import Plan, State, Steps
 from .ranges import Ranged, finite_or, lesser
 from .roles import Operators, Prepared, assemble, check_role
+
+
+class Sensitivity(NamedTuple):
+    """Bounds on changes, in the method's metric, where a unit vector is added to one operator.
+
+    Attributes:
+        push: the change that this makes in ``Tz``.
+        rate: a Lipschitz constant of the relaxed iteration.
+        start: that of `start`.
+        read: that of `read`.
+        read_push: the change that the vector itself makes in `read`.
+    """
+
+    push: Scalar
+    rate: Scalar = 1.0
+    start: Scalar = 1.0
+    read: Scalar = 1.0
+    read_push: Scalar = 0.0
 
 
 class Refinements(nn.Module):
@@ -104,6 +122,14 @@ class Refinements(nn.Module):
     def yardstick(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         """Another name for `residual_scale`."""
         return self.residual_scale(z, ops, steps)
+
+    def idle_parameters(self) -> list[Tensor]:
+        """Its weights, learnable steps aside, on which a solution does not depend."""
+        return []
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity | None:
+        """How an iteration passes on a change, if it is known, where a constant is added to this operator."""
+        return None
 
     def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
         """The point of the method's space for a solution ``x`` and its element ``dual`` of ``B``, or one near it."""

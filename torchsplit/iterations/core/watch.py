@@ -1,6 +1,6 @@
 """Lets a certificate see each splitting network that a call runs, wherever it is built."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ...spaces import Vector
-from .plan import Plan
+from .plan import Plan, State
 
 
 class Call(NamedTuple):
@@ -20,6 +20,8 @@ class Call(NamedTuple):
     x0: Vector
     output: Callable[[], Vector]
     depth: int | None
+    states: Sequence[State] = ()
+    """Those after each layer, if they were kept."""
 
 
 _watcher: ContextVar[Callable[[Call], None] | None] = ContextVar("watcher", default=None)
@@ -33,6 +35,11 @@ def watching(watcher: Callable[[Call], None] | None) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def is_watched() -> bool:
+    """Whether anyone will be told of a call."""
+    return not torch.compiler.is_compiling() and _watcher.get() is not None
 
 
 def report(call: Callable[[], Call]) -> None:

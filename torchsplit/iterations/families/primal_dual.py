@@ -7,6 +7,7 @@ from ...spaces import Blocks, Scalar, Vector, reciprocal, scale, zeros_like
 from ..core.base import Iteration
 from ..core.plan import Steps
 from ..core.ranges import finite_or, inside, lesser
+from ..core.refinements import Sensitivity
 from ..core.roles import Operators
 
 
@@ -97,3 +98,8 @@ class Preconditioned(PrimalDual):
             dual_default = lesser(dual_default, 1 / natural)
         sigma = self.dual_step(dual_limit, dual_default, x0, name, natural is not None)
         return Steps(tau, sigma), Steps(limit, dual_limit), Steps(default, dual_default)
+
+    def _sensitivity(self, ops: Operators, steps: Steps) -> Sensitivity:
+        """For a ``T`` that is a resolvent in ``U``: the primal block of ``U⁻¹`` is at most ``τ/(1 − τσ‖L‖²)``."""
+        reach = (steps.step / (1 - steps.step * steps.dual_step * ops.L.norm_bound() ** 2)).sqrt()
+        return Sensitivity(reach, start=steps.step.rsqrt(), read=reach)

@@ -7,7 +7,7 @@ from torch import Tensor
 from ...spaces import Blocks, Scalar, Vector, add_scaled, norm, subtract_scaled, towards
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Plan, State, Steps
-from ..core.refinements import balancing_factor
+from ..core.refinements import Sensitivity, balancing_factor
 from ..core.roles import Linear, Monotone, Operators
 from ..families.primal_dual import Preconditioned
 from ..kernels.total_variation import denoising_kernel
@@ -48,3 +48,6 @@ class ChambollePock(Preconditioned):
         moved, (x, y) = after - z, after
         primal = norm(moved[1]) / steps.dual_step, norm(ops.L(x))
         return balancing_factor(primal, (norm(moved[0]) / steps.step, norm(ops.L.adjoint(y))))
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        return self._sensitivity(ops, steps)

@@ -7,6 +7,7 @@ from ...operators.base import Zero
 from ...spaces import Blocks, Scalar, Vector, add_scaled, reciprocal, root, subtract_scaled, towards
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
+from ..core.refinements import Sensitivity
 from ..core.roles import Linear, Monotone, Operators, Partner, Prepared
 from ..families.primal_dual import Preconditioned
 
@@ -66,3 +67,6 @@ class CondatVu(Preconditioned):
         if not isinstance(ops.D_inverse, Zero):
             ascent = ascent - ops.D_inverse(y)
         return Blocks([p, ops.B_inverse.resolvent(add_scaled(y, sigma, ascent), sigma)])
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        return self._sensitivity(ops, steps)

@@ -3,6 +3,7 @@
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
+from ..core.refinements import Sensitivity
 from ..core.roles import Monotone, Operators
 from .douglas_rachford import ShadowIteration
 
@@ -39,3 +40,7 @@ class DavisYin(ShadowIteration):
         x = ops.B.resolvent(y, steps.step)
         z = ops.A.resolvent(subtract_scaled(2 * x - y, steps.step, ops.C(x)), steps.step)
         return y + z - x
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        """A change ``δ`` in ``x`` moves ``z`` by at most ``2δ``, since ``Id − γC`` is nonexpansive."""
+        return Sensitivity(steps.step * (3 if letter == "B" else 1), read_push=steps.step * (letter == "B"))

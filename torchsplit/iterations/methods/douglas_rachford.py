@@ -7,7 +7,7 @@ from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
 from ..core.ranges import lesser
-from ..core.refinements import balancing_factor
+from ..core.refinements import Sensitivity, balancing_factor
 from ..core.roles import Monotone, Operators
 
 
@@ -67,3 +67,7 @@ class DouglasRachford(ShadowIteration):
 
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
         return self._imbalance(z, after, ops, steps)
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        """``T`` is the mean of ``Id`` and two reflections, one of which moves by at most ``2γ``."""
+        return Sensitivity(steps.step, read_push=steps.step * (letter == "B"))

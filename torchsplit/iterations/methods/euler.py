@@ -3,6 +3,7 @@
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
 from ..core.plan import Steps
+from ..core.refinements import Sensitivity
 from ..core.roles import Monotone, Operators
 
 
@@ -33,3 +34,6 @@ class Euler(Iteration):
 
     def is_gradient_step(self, ops: Operators) -> bool:
         return ops.C.is_subdifferential
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        return Sensitivity(steps.step)

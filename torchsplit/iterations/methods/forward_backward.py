@@ -5,6 +5,7 @@ from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
+from ..core.refinements import Sensitivity
 from ..core.roles import Monotone, Operators
 
 
@@ -37,3 +38,10 @@ class ForwardBackward(Iteration):
 
     def is_gradient_step(self, ops: Operators) -> bool:
         return isinstance(ops.A, Zero) and ops.C.is_subdifferential
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        gamma, relaxation = steps.step, steps.relaxation
+        low, high = (0.0 if mu is None else gamma * mu for mu in (ops.A.strong_monotonicity, ops.C.strong_monotonicity))
+        forward = (1 - gamma * ops.lipschitz("C")).abs().clamp_min(abs(1 - high)) if ops.C.is_subdifferential else 1.0
+        rate = (1 - relaxation).abs() + relaxation * forward / (1 + low)
+        return Sensitivity(gamma / (1 + low), rate.clamp_max(1))

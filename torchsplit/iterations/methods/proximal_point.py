@@ -7,6 +7,7 @@ from ...spaces import Scalar, Vector, norm
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
+from ..core.refinements import Sensitivity
 from ..core.roles import Monotone, Operators
 
 
@@ -32,3 +33,6 @@ class ProximalPoint(Iteration):
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
         """A longer step is never slower."""
         return torch.full_like(norm(z), torch.inf)
+
+    def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
+        return Sensitivity(steps.step)

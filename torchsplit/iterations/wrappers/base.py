@@ -10,7 +10,7 @@ from torch import Tensor
 from ...spaces import Scalar, Vector
 from ..core.base import Iteration
 from ..core.binding import with_steps
-from ..core.plan import Plan
+from ..core.plan import Plan, State
 from ..core.roles import Prepared
 
 
@@ -71,6 +71,9 @@ class WrappedPlan(Plan):
 
     def innermost(self) -> Plan:
         return self.wrapped.innermost()
+
+    def taken(self, state: State) -> Tensor | None:
+        return self.wrapped.taken(State(state.point, state.memory[-1]))
 
 
 def layers_of(iteration: Iteration) -> list[Iteration]:

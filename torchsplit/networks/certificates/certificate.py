@@ -18,6 +18,7 @@ from ...iterations.wrappers.base import layers_of
 from ...spaces import Vector, leaves
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
+from .finite import finite_gain, last_residual, shares_taken
 from .hypotheses import hypotheses_of, is_ours, notes_on
 from .report import Certificate, claim, of_module, plain, weakest
 from .stability import Terms
@@ -92,7 +93,7 @@ def _equal(output: Any, expected: Vector) -> bool:
 
 
 def _certify(call: Call) -> Certificate:
-    network, layers, plans, x0, output, depth = call
+    network, layers, plans, x0, output, depth, _ = call
     unrolled, kind = depth is not None, "solve" if network is None else type(network).__name__
     hypotheses, margins = _collect(layers, plans, x0)
     if network is not None and not is_ours(type(network)):
@@ -119,6 +120,16 @@ def _certify(call: Call) -> Certificate:
             gain, firm = found
             text = f"With all other operators held fixed, the solution is {'firmly nonexpansive and ' * firm}Lipschitz"
             conclusions.append(claim(f"{text} in the measurement", status, gain, name="lipschitz"))
+        if unrolled and (finite := finite_gain(call)) is not None:
+            gain, held = finite[0], "all other operators" if finite[1] else "the start and all other operators"
+            text = f"With {held} held fixed, the output of these {depth} layers is Lipschitz in the measurement"
+            conclusions.append(claim(text, status, gain, name="lipschitz"))
+    if unrolled and gain is None:
+        notes.append("There is no bound on how much these layers amplify a change in the measurement.")
+    taken = shares_taken(call)
+    if taken is not None:
+        shares = ", ".join(f"{share:.0%}" for share in taken[:24])
+        notes.append(f"The proposal is free. By layer, it was taken in {shares} of the samples.")
     if status == "unknown" or not terms.has_unique_solution():
         notes.append("A solution must exist, and nothing here shows that one does.")
     if unrolled:
@@ -136,6 +147,8 @@ def _certify(call: Call) -> Certificate:
         conclusions=conclusions,
         error_bound=plain(error),
         lipschitz=plain(gain),
+        residual=plain(last_residual(call)),
+        taken=taken,
         margins=margins,
         notes=notes,
     )

@@ -63,7 +63,9 @@ class Certificate(dict[str, Any]):
         conclusions: what follows, each with its ``name``, ``statement``, ``evidence`` and ``value``. None is drawn
             from an unknown hypothesis.
         error_bound: a bound on the output's distance from the solution, for each sample, or ``None``.
-        lipschitz: a bound on the solution's gain in the measurement, or ``None``.
+        lipschitz: a bound on the output's gain in the measurement, or ``None``.
+        residual: for an unrolled network, the relative residual after its last layer.
+        taken: for a safeguarded one, the share of the samples that took each layer's proposal.
         margins: for each bounded step, the share of its range that is left.
         notes: the limits of the above.
         networks: for a module of your own, the certificate of each splitting network that it ran, with its ``name``.
@@ -118,6 +120,8 @@ def of_module(kind: str, networks: list[Certificate]) -> Certificate:
         conclusions=[],
         error_bound=None,
         lipschitz=None,
+        residual=None,
+        taken=None,
         margins={name: min(value for other, value in margins if other == name) for name, _ in margins},
         notes=[
             f"Nothing is claimed of the code around the splitting networks, so nothing of the output of {kind}.",

@@ -26,6 +26,7 @@ class Terms:
         self.plain: list[Any] = [term for term in plain if type(term) is not Zero]
         self.composite: list[Any] = [(ops.B, ops.L)] if len(plain) < len(terms) else []
         self.D_inverse: Any = ops.D_inverse if Term.LBD in terms else Zero()
+        self.summands = [part for term in self.plain for part in term.summands or [term]]
         self.mu = self._mu(self.plain)
         self.is_strongly_monotone = bool((self.mu > 0).all())
 
@@ -61,30 +62,27 @@ class Terms:
         rounding = 16 * torch.finfo(gamma.dtype).eps * (norm(x) / gamma + F.term_size(x))
         return norm(x - p) + (norm(u) + rounding) / self.mu
 
+    def only_fit(self) -> Any:
+        """The data term, if there is just one. A second, however deep in an operator, may hold the same ``y``."""
+        fits = [term for term in self.summands if term.as_measurement is not None]
+        others = [A for A in self.summands if A not in fits] + [B for B, _ in self.composite] + [self.D_inverse]
+        hidden = any(getattr(part, "as_measurement", None) for term in others for part in term.modules())
+        return fits[0] if len(fits) == 1 and not hidden else None
+
     def gain(self) -> tuple[Tensor, bool] | None:
         """The solution's Lipschitz constant in the ``y`` of the one data term, and whether ``H`` is the identity.
 
         Monotonicity gives ``w‖HΔx‖² + μ′‖Δx‖² ≤ w⟨HΔx, Δy⟩``, where ``μ′`` belongs to the other terms. Each of the
         three bounds below follows from it, and so does firm nonexpansiveness for ``H = Id``.
         """
-        terms = [part for term in self.plain for part in term.summands or [term]]
-        fits = [term for term in terms if term.as_measurement is not None]
-        # A second data term, however deep in an operator, may hold the same y.
-        holders = [*terms, *[B for B, _ in self.composite], self.D_inverse]
-        hidden = [
-            part
-            for term in holders
-            if term not in fits
-            for part in term.modules()
-            if getattr(part, "as_measurement", None)
-        ]
-        if len(fits) != 1 or hidden or not self.is_strongly_monotone:
+        fit = self.only_fit()
+        if fit is None or not self.is_strongly_monotone:
             return None
-        H, weight = fits[0].as_measurement
+        H, weight = fit.as_measurement
         w = as_scalar(weight, self.like)
         if not (w > 0).all():
             return None
-        others = self._mu([term for term in terms if term is not fits[0]])
+        others = self._mu([term for term in self.summands if term is not fit])
         bound = torch.minimum(w * H.norm_bound() / self.mu, (w * reciprocal(others)).sqrt() / 2)
         return torch.minimum(bound, as_scalar(reciprocal(H.lower_bound()), self.like)), type(H) is Identity
 

@@ -78,7 +78,7 @@ class Loop:
     def __init__(self, plan: Plan, state: State, options: Options, gauge: Gauge) -> None:
         if options.accelerate:
             plan, state = plan.without_memory(state)
-        self.options, self.gauge, self.look_soon = options, gauge, False
+        self.options, self.gauge, self.look_soon = options, gauge, plan.may_leap
         self.anderson: Anderson | None = None
         self.plan, self.advance = plan, sweeper(plan, state, options.compile)
         self.before, self.state = self.advance(state, 1)

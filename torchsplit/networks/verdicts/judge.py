@@ -46,7 +46,8 @@ class Judge(Gauge):
         pinned = any(getattr(part, "natural_step", None) is not None for part in ops.parts())
         self.may_rescale = bool(self.terms) and bool(free) and not pinned
         self.may_adapt = self.may_move and self.may_rescale and all(free)
-        self.due = 1 if self.may_move and options.check_every is None and self._is_linear() else FIRST_HELP
+        self.awaits_shortcut = self.may_move and options.check_every is None and self._is_linear()
+        self.due = FIRST_HELP
         self._offers_balance = type(method).imbalance is not Iteration.imbalance
         self.changes: Tensor | int = 0
 
@@ -68,11 +69,13 @@ class Judge(Gauge):
         return passed & ~refuted
 
     def is_due(self, count: int) -> bool:
-        return count >= self.due and self.options.tol > 0 and self.own.memoryless
+        soon = self.awaits_shortcut and self.plan.memoryless
+        return (soon or count >= self.due) and self.options.tol > 0 and self.own.memoryless
 
     def assist(self, loop: Loop) -> None:
         self.due = max(FIRST_HELP, 2 * loop.count)
-        if loop.count == 1:
+        if self.awaits_shortcut and loop.plan.memoryless:
+            self.awaits_shortcut = False
             return self._by_conjugate_gradients(loop)
         if (loop.active & loop.stalled).any():
             self._follow_drift(loop, loop.active & loop.stalled)
@@ -105,13 +108,13 @@ class Judge(Gauge):
         return even & (len(plain) == len(self.terms) or self.reference is None)
 
     def _by_conjugate_gradients(self, loop: Loop) -> None:
-        if not loop.plan.memoryless or self.options.max_iter < 4:
+        if (left := self.options.max_iter - loop.count - 2) < 1:
             return
         C, x = self.own.ops.C, loop.state.point
         slope, size = C(x), self.own.size(x).clamp_min(self.floor)
         reduction = ratio(self.options.tol / 2 * size, self.gain * self.own.steps.step * norm(slope))
         reduction = torch.where(loop.active, reduction.clamp(torch.finfo(size.dtype).eps, 1), 2)
-        found = descend(C.linear_part(), slope, self.options.max_iter - 3, reduction)  # type: ignore[arg-type]
+        found = descend(C.linear_part(), slope, left, reduction)  # type: ignore[arg-type]
         # On a system without a solution they run away.
         self._move(loop, loop.active & (norm(C(x - found.solution)) < norm(slope)), x - found.solution)
         loop.count += int(found.count.max())

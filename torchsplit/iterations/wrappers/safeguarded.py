@@ -1,0 +1,195 @@
+"""Any network under the theorem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select, zeros_like
+from ..core.base import Iteration
+from ..core.plan import Plan, State, Steps
+from ..core.roles import Operators
+from .base import WrappedPlan, Wrapper, layers_of
+
+BUDGET, MOST_BUDGET = 100.0, 1e7
+DECAY = 1.1
+PATIENCE = 32
+"""The iterations after which an accelerated solve goes on without a proposal that has not ended it."""
+
+
+class Context(NamedTuple):
+    """What a proposal is told.
+
+    Attributes:
+        operators: those of the call by letter, prepared: ``context.operators.C(z)``.
+        update: the point to which the method itself would go from ``z``.
+        layer: the number of this iteration, from 0.
+        previous: the point before ``z``, which at first is ``z``.
+        steps: the method's steps.
+    """
+
+    operators: Operators
+    update: Vector
+    layer: int
+    previous: Vector
+    steps: Steps
+
+
+class Safeguarded(Wrapper):
+    """A method that goes where any network proposes, whenever that is safe, and takes its own step otherwise.
+
+    Let ``u`` be the method's update of ``z``, ``c`` the candidate, and ``Rw = Tw − w``. A sample takes ``c`` whole if
+
+    1. ``‖Rc‖ ≤ ‖Ru‖``, counting the rounding of ``c`` (after Heaton, Chen, Wang and Yin, 2023);
+    2. ``⟨c − u, Rc + Ru⟩ ≥ 0`` in the method's metric. For a gradient step on a quadratic this says that the objective
+       is no higher. It refuses a far point whose residual merely happens to be small;
+    3. ``‖c − u‖ ≤ b·(‖z₀‖ + ‖z₁ − z₀‖)/k^1.1``, where ``c`` would be the k-th candidate taken, and ``b`` is 100 times
+       the factor by which it lowers the residual, but at most 10⁷.
+
+    Proof. Each iterate is the method's update plus a deviation, and by (3) the deviations have a finite sum, whatever
+    the proposal does. So the sequence is quasi-Fejér monotone, and the method's conclusion stands (Combettes 2024,
+    Section 11). The first ``free`` deviations are finitely many, and add a finite amount. Tests (1) and (2) are for
+    speed. The theorem is about the limit: it says nothing of how the first layers react to their input.
+
+    In training mode a refused candidate still gets a gradient: that of the point taken, plus a pull of the same size
+    toward that point. It reaches the proposal's weights, and not ``z``. In evaluation mode gradients are exact.
+
+    Args:
+        iteration: any method.
+        proposal: a module or function. ``proposal(z, context)`` returns a point of the method's space, given the
+            current one and a `Context`. It must treat each sample on its own.
+        free: how many iterations at the start skip (1) and (2), with ``b`` = 10⁴. This is for a
+            network whose output should be better than the problem's solution, as in imaging.
+
+    Example:
+        >>> fit = ts.SquaredL2(center=3.0)
+        >>> for guess in (3.0, torch.nan):
+        ...     layer = ts.Safeguarded(ts.ForwardBackward(C=fit, step=0.5, relaxation=1.0), lambda z, _: 0 * z + guess)
+        ...     print(ts.Unrolled(layer, depth=1)(torch.ones(1, 1)).item())
+        3.0
+        2.0
+    """
+
+    theorem = "summable deviations (Combettes 2024, Section 11)"
+
+    def __init__(self, iteration: Iteration, proposal: Callable[[Vector, Context], Vector], *, free: int = 0) -> None:
+        super().__init__(iteration)
+        if any(layer.finds_nearest for layer in layers_of(iteration)):
+            raise ValueError("Safeguarded cannot wrap Haugazeau, whose iterates must stay projections of the start.")
+        if not callable(proposal):
+            raise TypeError(f"A proposal is a module or function of (z, context), not a {type(proposal).__name__}.")
+        if isinstance(free, bool) or not isinstance(free, int) or free < 0:
+            raise ValueError(f"free must be a whole number of iterations, at least 0, not {free!r}.")
+        self.proposal, self.free = proposal, free
+
+    def wrap(self, plan: Plan, x0: Vector, implicit: bool) -> Plan:
+        return SafeguardedPlan(plan, self)
+
+    def idle_parameters(self) -> list[Tensor]:
+        return list(self.proposal.parameters()) if isinstance(self.proposal, torch.nn.Module) else []
+
+
+class Memory(NamedTuple):
+    """The iterations done, the point before, the budget's unit, the candidates taken, and whether the last one was."""
+
+    layer: int
+    previous: Vector
+    unit: Tensor
+    total: Tensor
+    taken: Tensor
+    wrapped: Any
+
+
+class SafeguardedPlan(WrappedPlan):
+    """Asks the proposal at each iteration."""
+
+    may_leap = True
+
+    def __init__(self, wrapped: Plan, layer: Safeguarded) -> None:
+        super().__init__(wrapped)
+        self.proposal, self.free, self.teaches = layer.proposal, layer.free, layer.training
+
+    def resume(self, point: Vector) -> State:
+        zero = torch.zeros_like(self.length(point))
+        return State(point, Memory(0, point, zero, zero.clone(), zero > 0, self.wrapped.resume(point).memory))
+
+    def taken(self, state: State) -> Tensor:
+        return state.memory.taken
+
+    def without_memory(self, state: State) -> tuple[Plan, State]:
+        memory = state.memory
+        if memory.layer <= self.free or (memory.layer < self.free + PATIENCE and memory.taken.any()):
+            return self, state
+        return self.wrapped.without_memory(State(state.point, memory.wrapped))
+
+    def advance(self, state: State) -> State:
+        z, memory = state
+        own, inner = self.wrapped.advance(State(z, memory.wrapped))
+        gate = _Gate()
+        context = Context(self.ops, gate(own), memory.layer, gate(memory.previous), self.steps)
+        candidate = _checked(self.proposal(gate(z), context), z)
+        with torch.no_grad():
+            unit = self.length(z) + self.length(own - z) if memory.layer == 0 else memory.unit
+            finite = self.length(candidate).isfinite()
+            allowed = unit / (memory.total + 1) ** DECAY
+            gate.open = taken = finite & self._accepts(select(finite, candidate, own), own, allowed, memory.layer)
+        if self.teaches and torch.is_grad_enabled():
+            distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
+            point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
+        else:
+            point = select(taken, candidate, own)
+        return State(point, Memory(memory.layer + 1, z, unit, memory.total + taken, taken, inner))
+
+    def _accepts(self, candidate: Vector, own: Vector, allowed: Tensor, layer: int) -> Tensor:
+        deviation = candidate - own
+        if layer < self.free:
+            return self.length(deviation) <= BUDGET**2 * allowed
+        theirs, ours = self.smooth_update(candidate) - candidate, self.smooth_update(own) - own
+        residual = self.length(theirs) + torch.finfo(allowed.dtype).eps * self.length(deviation)
+        drop = self.length(ours) / residual
+        within = self.length(deviation) <= (BUDGET * drop).clamp_max(MOST_BUDGET) * allowed
+        return (drop >= 1) & within & (self.inner(deviation, theirs + ours) >= 0)
+
+
+class _Gate:
+    """Passes the proposal's inputs on, and keeps their gradient in a refused sample from flowing back."""
+
+    open: Tensor
+
+    def __call__(self, v: Vector) -> Vector:
+        return blockwise(self._watched, v)
+
+    def _watched(self, t: Tensor) -> Tensor:
+        t = t.clone()  # The proposal may change it in place.
+        if t.requires_grad and not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+            t.register_hook(lambda g: None if g is None else select(self.open, g, torch.zeros_like(g)))
+        return t
+
+
+class _Taught(torch.autograd.Function):
+    """``candidate`` where it is taken and ``own`` elsewhere, with a gradient for the candidate in both cases."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(candidate: Tensor, own: Tensor, taken: Tensor, distance: Tensor) -> Tensor:
+        return select(taken, candidate, own)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        candidate, own, taken, distance = ctx.saved_tensors
+        lesson, nothing = g + scale(ratio(norm(g), distance), (candidate - own).detach()), torch.zeros_like(g)
+        return select(taken, g, select(norm(lesson).isfinite(), lesson, nothing)), select(taken, nothing, g), None, None
+
+
+def _checked(candidate: Any, z: Vector) -> Vector:
+    candidate = as_vector(candidate)
+    found, needed = ([tuple(t.shape) for t in leaves(v)] for v in (candidate, z))
+    if found != needed or isinstance(candidate, Tensor) != isinstance(z, Tensor):
+        raise ValueError(f"A proposal must return a point of the method's space, like z: {needed}, not {found}.")
+    return blockwise(lambda c, t: (c.real if c.is_complex() and not t.is_complex() else c).to(t.dtype), candidate, z)

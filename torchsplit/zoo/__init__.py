@@ -1,0 +1,5 @@
+"""Published architectures, each under a theorem, and each a file to copy."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
