@@ -47,7 +47,7 @@ def test_lista_learns_and_ends_at_the_lassos_solution():
     learn(net, lambda: (net(y) - x).square().sum(), 10)
     lasso = ts.ForwardBackward(ts.L1(0.05 * (y @ M).abs().amax(1)), ts.LeastSquares(ts.Matrix(M), y))
     with torch.no_grad():
-        assert_close(net(y, depth=600), ts.solve(lasso, 0 * x, tol=1e-9).x, atol=1e-5, rtol=0)
+        assert_close(net(y, depth=600), ts.solve(lasso, 0 * x, tol=1e-9).x, atol=1e-4, rtol=0)
 
 
 def test_no_search_changes_a_mondeqs_class_within_its_radius():

@@ -86,7 +86,7 @@ def test_an_untied_stack_gets_only_what_is_true_of_it():
     d = data()
     net = ts.Unrolled([ts.ForwardBackward(A=ts.L1(weight), step=weight) for weight in (0.1, 0.2, 0.3)])
     report = ts.certify(net, d.zeros(), C=d.fit())
-    assert names(report) == {"unique_solution", "last_layer_convergence", "nonexpansive", "error_bound"}
+    assert names(report) == {"unique_solution", "last_layer_convergence", "nonexpansive", "error_bound", "lipschitz"}
     assert "untied" in str(report)
     assert (norm(net(d.zeros(), C=d.fit()) - minimiser(l1=True)[0]) <= torch.tensor(report.error_bound)).all()
 

@@ -95,7 +95,7 @@ def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
     cp.Problem(cp.Minimize(cost), [] if name in ("plain", "lasso") else [u >= 0]).solve("CLARABEL")
     sol, best = quietly(method, torch.zeros(1, 6)), torch.tensor(u.value)
     assert sol.status == ["solved"] or name == "by resolvents"
-    assert sol.status != ["solved"] or (sol.x[0] * sizes - best).norm() < 3e-3 * best.norm() + 1e-5
+    assert sol.status != ["solved"] or (sol.x[0] * sizes - best).norm() < 3e-3 * best.norm() + 1e-6 * y.norm()
 
 
 def test_without_acceleration_an_ill_conditioned_regression_is_not_called_solved():

@@ -14,6 +14,7 @@ from .base import WrappedPlan, Wrapper, layers_of
 
 BUDGET, MOST_BUDGET = 100.0, 1e7
 DECAY = 1.1
+ALLOWANCE, RATE = 4.0, 0.8
 PATIENCE = 32
 """The iterations after which an accelerated solve goes on without a proposal that has not ended it."""
 
@@ -41,11 +42,12 @@ class Safeguarded(Wrapper):
 
     Let ``u`` be the method's update of ``z``, ``c`` the candidate, and ``Rw = Tw − w``. A sample takes ``c`` whole if
 
-    1. ``‖Rc‖ ≤ ‖Ru‖``, counting the rounding of ``c`` (after Heaton, Chen, Wang and Yin, 2023);
+    1. ``‖Rc‖`` is at most ``‖Ru‖``, or at most ``4‖z₁ − z₀‖·0.8ⁿ`` in iteration ``n`` (after Heaton, Chen, Wang and
+       Yin, 2023). The second lets a proposal that converges fast have a larger residual than a short step leaves;
     2. ``⟨c − u, Rc + Ru⟩ ≥ 0`` in the method's metric. For a gradient step on a quadratic this says that the objective
        is no higher. It refuses a far point whose residual merely happens to be small;
     3. ``‖c − u‖ ≤ b·(‖z₀‖ + ‖z₁ − z₀‖)/k^1.1``, where ``c`` would be the k-th candidate taken, and ``b`` is 100 times
-       the factor by which it lowers the residual, but at most 10⁷.
+       the factor by which it lowers the residual, kept from 100 to 10⁷.
 
     Proof. Each iterate is the method's update plus a deviation, and by (3) the deviations have a finite sum, whatever
     the proposal does. So the sequence is quasi-Fejér monotone, and the method's conclusion stands (Combettes 2024,
@@ -91,10 +93,11 @@ class Safeguarded(Wrapper):
 
 
 class Memory(NamedTuple):
-    """The iterations done, the point before, the budget's unit, the candidates taken, and whether the last one was."""
+    """The iterations done, the point before, the units of (1) and (3), the candidates taken, and if the last was."""
 
     layer: int
     previous: Vector
+    envelope: Tensor
     unit: Tensor
     total: Tensor
     taken: Tensor
@@ -112,7 +115,9 @@ class SafeguardedPlan(WrappedPlan):
 
     def resume(self, point: Vector) -> State:
         zero = torch.zeros_like(self.length(point))
-        return State(point, Memory(0, point, zero, zero.clone(), zero > 0, self.wrapped.resume(point).memory))
+        return State(
+            point, Memory(0, point, zero, zero.clone(), zero.clone(), zero > 0, self.wrapped.resume(point).memory)
+        )
 
     def taken(self, state: State) -> Tensor:
         return state.memory.taken
@@ -130,26 +135,31 @@ class SafeguardedPlan(WrappedPlan):
         context = Context(self.ops, gate(own), memory.layer, gate(memory.previous), self.steps)
         candidate = _checked(self.proposal(gate(z), context), z)
         with torch.no_grad():
-            unit = self.length(z) + self.length(own - z) if memory.layer == 0 else memory.unit
+            envelope, unit = RATE * memory.envelope, memory.unit
+            if memory.layer == 0:
+                first = self.length(own - z)
+                envelope, unit = ALLOWANCE * first, self.length(z) + first
             finite = self.length(candidate).isfinite()
             allowed = unit / (memory.total + 1) ** DECAY
-            gate.open = taken = finite & self._accepts(select(finite, candidate, own), own, allowed, memory.layer)
+            tried = select(finite, candidate, own)
+            if memory.layer < self.free:
+                gate.open = taken = finite & (self.length(tried - own) <= BUDGET**2 * allowed)
+            else:
+                gate.open = taken = finite & self._accepts(tried, own, envelope, allowed)
         if self.teaches and torch.is_grad_enabled():
             distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
             point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
         else:
             point = select(taken, candidate, own)
-        return State(point, Memory(memory.layer + 1, z, unit, memory.total + taken, taken, inner))
+        return State(point, Memory(memory.layer + 1, z, envelope, unit, memory.total + taken, taken, inner))
 
-    def _accepts(self, candidate: Vector, own: Vector, allowed: Tensor, layer: int) -> Tensor:
+    def _accepts(self, candidate: Vector, own: Vector, envelope: Tensor, allowed: Tensor) -> Tensor:
         deviation = candidate - own
-        if layer < self.free:
-            return self.length(deviation) <= BUDGET**2 * allowed
         theirs, ours = self.smooth_update(candidate) - candidate, self.smooth_update(own) - own
         residual = self.length(theirs) + torch.finfo(allowed.dtype).eps * self.length(deviation)
         drop = self.length(ours) / residual
-        within = self.length(deviation) <= (BUDGET * drop).clamp_max(MOST_BUDGET) * allowed
-        return (drop >= 1) & within & (self.inner(deviation, theirs + ours) >= 0)
+        within = self.length(deviation) <= (BUDGET * drop).clamp(BUDGET, MOST_BUDGET) * allowed
+        return ((drop >= 1) | (residual <= envelope)) & within & (self.inner(deviation, theirs + ours) >= 0)
 
 
 class _Gate:
