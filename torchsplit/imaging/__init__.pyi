@@ -1,11 +1,16 @@
 from .forward_models.ct import CT as CT
+from .forward_models.ct import FanBeamCT as FanBeamCT
 from .forward_models.downsample import Downsample as Downsample
+from .forward_models.espirit import estimate_coil_maps as estimate_coil_maps
 from .forward_models.kernels import gaussian_kernel as gaussian_kernel
 from .forward_models.kernels import shake_kernel as shake_kernel
 from .forward_models.mri import MRI as MRI
 from .forward_models.mri import cartesian_mask as cartesian_mask
 from .forward_models.mri import coil_maps as coil_maps
+from .forward_models.nufft import NonCartesianMRI as NonCartesianMRI
 from .forward_models.physics import DeepinvPhysics as DeepinvPhysics
+from .forward_models.sinograms import attenuation as attenuation
+from .forward_models.sinograms import find_axis as find_axis
 from .io.files import find_images as find_images
 from .io.files import read_image as read_image
 from .io.files import read_pages as read_pages
@@ -25,6 +30,7 @@ from .restorers.base import Restorer as Restorer
 from .restorers.blind import BlindRestorer as BlindRestorer
 from .restorers.fast import FastRestorer as FastRestorer
 from .restorers.firm import FirmRestorer as FirmRestorer
+from .restorers.scan import ScanRestorer as ScanRestorer
 from .tasks import CTReconstruction as CTReconstruction
 from .tasks import Deblurring as Deblurring
 from .tasks import Denoising as Denoising

@@ -1,14 +1,19 @@
 """Priors of the form ``L* B L`` on a learned filter bank."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self, cast
 
+import torch
 from torch import Tensor, nn
 
+from ..checks import is_concrete
 from ..component import Cost
+from ..linear.inputs import is_untraced
 from ..operators.base import MonotoneOperator
 from ..operators.calculus.composite import Composite
 from .activations import LocalWeights, PooledClip
 from .filter_bank import FilterBank
+from .stencil import Stencil
 
 
 class _OnFilters(Composite):
@@ -19,6 +24,22 @@ class _OnFilters(Composite):
         # B needs only the shape of the responses, which is known without a convolution.
         responses = x.new_zeros(()).expand(x.shape[0], L.weight.shape[0], *x.shape[2:])
         return self.replace(B=self.B.prepare(responses), L=L)
+
+    def linear_part(self) -> Callable[[Tensor], Tensor] | None:
+        """Without gradients, a gray image's prior becomes a `Stencil` when it is first applied."""
+        through_filters, L, weights = super().linear_part(), cast(Any, self.L), getattr(self.B, "weights", None)
+        if through_filters is None or weights is None or L.weight.shape[1:-2] != (1,) or L.weight.shape[-1] > 5:
+            return through_filters
+        stencil: list[Stencil] = []
+
+        def apply(x: Tensor) -> Tensor:
+            if torch.is_grad_enabled() or not is_concrete(x) or not is_untraced(x):
+                return through_filters(x)
+            if not stencil:
+                stencil.append(Stencil(L, weights.expand(-1, len(L.weight), *x.shape[2:])))
+            return stencil[0](x)
+
+        return apply
 
 
 class Ridge(_OnFilters):

@@ -18,6 +18,7 @@ ARCHITECTURES = {
     "FirmRestorer": ("torchsplit.imaging.restorers.firm", 1),
     "AdaptiveRestorer": ("torchsplit.imaging.restorers.adaptive", 1),
     "BlindRestorer": ("torchsplit.imaging.restorers.blind", 2),
+    "ScanRestorer": ("torchsplit.imaging.restorers.scan", 2),
 }
 """The only classes that a file can have built, each with its module and the first format that has it."""
 

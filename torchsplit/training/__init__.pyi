@@ -8,5 +8,6 @@ from .pairs import ImagePairs as ImagePairs
 from .pictures import ValidationPictures as ValidationPictures
 from .restoration import ExtraTask as ExtraTask
 from .restoration import RestorationModule as RestorationModule
+from .scans import SimulatedScans as SimulatedScans
 from .supervision import BlindSpot as BlindSpot
 from .supervision import MeasurementSplitting as MeasurementSplitting

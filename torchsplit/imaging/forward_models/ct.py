@@ -1,136 +1,112 @@
-"""Parallel-beam computed tomography."""
+"""Computed tomography with parallel rays, and with a fan."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Self, TypeAlias
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...linear.base import LinearOperator
-from ...linear.bounds import collatz_bound
-from ...linear.inputs import as_coefficients, require_signal
-from ...spaces import Scalar, real_dtype
-
-_Footprint: TypeAlias = tuple[Tensor, Tensor, Tensor]
-"""For some views and every pixel: the first of the two detectors that it reaches, and its weight on each."""
-
-_PAIRS_AT_ONCE = 2**19
-_PAIRS_KEPT = 2**25
+from ...spaces import Scalar
+from .projector import Projector, Shadow
 
 
-class CT(LinearOperator):
+class CT(Projector):
     """Line integrals along parallel rays, by Joseph's method: ``(B, C, H, W) → (B, C, views, detectors)``.
 
-    Pixels and detectors are one unit wide, and the axis of rotation is the centre of both. Angles turn as in
+    Pixels and detectors are one unit wide, and the axis of rotation is the image's centre. Angles turn as in
     `skimage.transform.radon`: the view at 0° sums each column. The norm is about ``√(views · width)``.
 
     Args:
         size: the image's ``(H, W)``, or one number for a square.
-        views: the angles in degrees, or how many to spread evenly over 180°.
+        views: the angles in degrees, ``(views,)`` or ``(B, views)``, or how many to spread evenly over 180°.
         detectors: how many there are. The default covers the image's diagonal.
+        offset: where the axis falls, in detectors past the middle of the row; a number or ``(B,)``. See `find_axis`.
+
+    Example:
+        >>> ts.imaging.CT(2, [0.0], detectors=2)(torch.tensor([[[[1.0, 2.0], [3.0, 4.0]]]]))
+        tensor([[[[4., 6.]]]])
     """
 
-    _kept: tuple[_Footprint, ...] | None = None
-
     def __init__(
-        self, size: int | Sequence[int], views: int | Sequence[float] | Tensor, *, detectors: int | None = None
+        self,
+        size: int | Sequence[int],
+        views: int | Sequence[float] | Tensor,
+        *,
+        detectors: int | None = None,
+        offset: Scalar = 0.0,
     ) -> None:
-        super().__init__()
-        self.size = (size, size) if isinstance(size, int) else tuple(size)
-        if len(self.size) != 2 or not all(isinstance(n, int) and n > 0 for n in self.size):
-            raise ValueError(f"size is a positive integer or (height, width), not {size!r}.")
-        if isinstance(views, Tensor) and views.requires_grad:
-            raise ValueError("CT is not differentiable in its angles. Detach them.")
-        device = views.device if isinstance(views, Tensor) else torch.device("cpu")
-        angles = [180 * k / views for k in range(views)] if isinstance(views, int) else views
-        angles = as_coefficients(torch.as_tensor(angles, dtype=torch.float64, device="cpu"), "The list of views")
-        if angles.ndim != 1:
-            raise ValueError(f"views is an integer or a list of angles, not of shape {tuple(angles.shape)}.")
-        self.angles = tuple(angles.tolist())
+        super().__init__(size, views, offset, 180)
         if detectors is None:  # With the parity of the width, so that the rays at 0° pass through pixel centres.
             detectors = self.size[1] + 2 * math.ceil((math.hypot(*self.size) - self.size[1]) / 2)
-        if not isinstance(detectors, int) or detectors < 1:
-            raise ValueError(f"detectors must be a positive integer, not {detectors!r}.")
-        self.detectors = detectors
-        ones = torch.ones(1, 1, *self.size, dtype=torch.float32, device=device)
-        # In single precision a weight errs by a few roundings of a position, and a sum by one for each term.
-        rounding = 1 + 16 * torch.finfo(torch.float32).eps * (sum(self.size) + detectors + len(self.angles))
-        self._bound = rounding * float(collatz_bound(self.prepare(ones).normal, ones, steps=2))
+        self._bound_norm(detectors)
 
-    def forward(self, x: Tensor) -> Tensor:
-        self._check(x, self.size, "images")
-        pixels, pieces = x.flatten(2).unsqueeze(2), []
-        for first, near, far in self._footprints(x):
-            first = first.expand(*x.shape[:2], -1, -1)
-            zeros = x.new_zeros(*first.shape[:3], self.detectors + 3)
-            left, right = zeros.scatter_add(3, first, near * pixels), zeros.scatter_add(3, first, far * pixels)
-            pieces.append(left[..., 2:-1] + right[..., 1:-2])
-        return torch.cat(pieces, 2)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        self._check(y, (len(self.angles), self.detectors), "sinograms")
-        padded, start = pad(y, (2, 2)), 0
-        pixels = y.new_zeros(*y.shape[:2], self.size[0] * self.size[1])
-        for first, near, far in self._footprints(y):
-            rows = padded.narrow(2, start, first.shape[0])
-            start += first.shape[0]
-            first = first.expand(*y.shape[:2], -1, -1)
-            pixels = pixels + torch.addcmul(near * rows.gather(3, first), far, rows[..., 1:].gather(3, first)).sum(2)
-        return pixels.unflatten(2, self.size)
-
-    def norm_bound(self) -> Scalar:
-        return self._bound
-
-    def filtered_backprojection(self, y: Tensor) -> Tensor:
-        """The classical reconstruction from a real sinogram, with the ramp filter, for views spread evenly."""
-        self._check(y, (len(self.angles), self.detectors), "sinograms")
-        size = 2 * self.detectors
-        lag = torch.arange(size, device=y.device)
-        lag = torch.minimum(lag, size - lag).to(y.dtype)
-        ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
-        filtered = torch.fft.irfft(torch.fft.rfft(y, size) * torch.fft.rfft(ramp), size)[..., : self.detectors]
-        # Joseph's weights ripple across oblique views, so this interpolates linearly instead.
-        padded, pixels = pad(filtered, (2, 2)), y.new_zeros(*y.shape[:2], self.size[0] * self.size[1])
-        for view, angle in enumerate(self.angles):
-            first, offset, _ = self._positions([angle], y)
-            row = padded[:, :, view]
-            pixels = pixels + torch.lerp(row[..., first[0]], row[..., first[0] + 1], offset[0])
-        return pixels.unflatten(2, self.size) * (math.pi / len(self.angles))
-
-    def prepare(self, x: Tensor) -> Self:
-        self._check(x, self.size, "images")
-        if len(self.angles) * self.size[0] * self.size[1] > _PAIRS_KEPT:
-            return self
-        return self.replace(_kept=tuple(self._footprints(x)))
-
-    def _check(self, x: Tensor, shape: tuple[int, ...], what: str) -> None:
-        require_signal(x, 2, "CT")
-        if x.shape[2:] != shape:
-            raise ValueError(
-                f"This CT's {what} have shape (batch, channels, {shape[0]}, {shape[1]}), not {tuple(x.shape)}."
-            )
-
-    def _footprints(self, like: Tensor) -> Iterable[_Footprint]:
-        kept = self._kept
-        if kept is not None and kept[0][1].dtype == real_dtype(like) and kept[0][1].device == like.device:
-            return kept
-        step = max(1, _PAIRS_AT_ONCE // (self.size[0] * self.size[1]))
-        return (self._footprint(self.angles[k : k + step], like) for k in range(0, len(self.angles), step))
-
-    def _footprint(self, angles: Sequence[float], like: Tensor) -> _Footprint:
+    def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
         # Interpolating along a ray gives each pixel a triangle of area 1 and half-width max(|cos|, |sin|) ≤ 1.
-        first, offset, width = self._positions(angles, like)
-        return first, (width - offset).clamp_min(0) / width**2, (width - 1 + offset).clamp_min(0) / width**2
+        return Shadow(torch.addcmul(offset, cos, columns) - sin * rows, torch.maximum(cos.abs(), sin.abs()), 1.0, 1.0)
 
-    def _positions(self, angles: Sequence[float], like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Where pixels fall on the detector row, which has two idle entries at each end for those that miss it."""
-        dtype, device = real_dtype(like), like.device
-        directions = [(math.cos(math.radians(angle)), math.sin(math.radians(angle))) for angle in angles]
-        cos, sin = torch.tensor(directions, dtype=dtype, device=device).reshape(-1, 2, 1, 1).unbind(1)
-        rows, columns = [torch.arange(n, dtype=dtype, device=device) - (n - 1) / 2 for n in self.size]
-        position = (cos * columns + (self.detectors + 3) / 2) - sin * rows.unsqueeze(1)
-        position = position.flatten(1).clamp(0, self.detectors + 2)
-        first = position.floor()
-        return first.long(), position - first, torch.maximum(cos.abs(), sin.abs()).flatten(1)
+
+class FanBeamCT(Projector):
+    """Line integrals from a point source to a flat row of detectors: ``(B, C, H, W) → (B, C, views, detectors)``.
+
+    All lengths are in one unit of your choice, and the image is then attenuation per that unit. At 0° the source lies
+    below the image's last row, and the detectors run along its columns. Angles turn as in `CT`, which is the limit of
+    a distant source.
+
+    Args:
+        size: the image's ``(H, W)``, or one number for a square.
+        angles: in degrees, ``(views,)`` or ``(B, views)``, or how many to spread evenly over 360°.
+        source_to_axis: the distance from the source to the axis of rotation, which is the image's centre.
+        source_to_detector: the distance from the source to the detectors.
+        pixel_size: the side of a pixel.
+        detectors: how many there are. The default covers the whole image.
+        detector_size: their spacing. The default is that of a pixel at the axis, magnified.
+        offset: where the axis falls, in detectors past the middle of the row; a number or ``(B,)``.
+
+    Example:
+        >>> H = ts.imaging.FanBeamCT(32, 90, source_to_axis=400.0, source_to_detector=550.0, pixel_size=0.5)
+        >>> round(H(torch.ones(1, 1, 32, 32))[0, 0, 0].max().item())
+        16
+    """
+
+    def __init__(
+        self,
+        size: int | Sequence[int],
+        angles: int | Sequence[float] | Tensor,
+        source_to_axis: float,
+        source_to_detector: float,
+        *,
+        pixel_size: float = 1.0,
+        detectors: int | None = None,
+        detector_size: float | None = None,
+        offset: Scalar = 0.0,
+    ) -> None:
+        super().__init__(size, angles, offset, 360)
+        lengths = source_to_axis, source_to_detector, pixel_size, 1.0 if detector_size is None else detector_size
+        if not all(0 < length < math.inf for length in lengths):
+            raise ValueError(f"The lengths of FanBeamCT must be positive and finite, not {lengths}.")
+        radius = math.hypot(*self.size) / 2
+        # From here on, lengths in the image count pixels, and those on the row count detectors.
+        self.pixel_size, self._source = float(pixel_size), source_to_axis / pixel_size
+        self._focus = self._source if detector_size is None else source_to_detector / detector_size
+        if not (1.1 * radius < self._source and source_to_axis <= source_to_detector):
+            raise ValueError(
+                f"The source must lie well outside the image, whose corners are {radius * pixel_size:.4g} from the "
+                f"axis, and the detectors past the axis. The distances are {source_to_axis:g}, {source_to_detector:g}."
+            )
+        self._least = 1.0 if self._focus < 0.99 * self._source else 0.5
+        slope = radius / math.sqrt(self._source**2 - radius**2)
+        self.taps = max(2, math.ceil(2 * self._focus / (self._source - radius) * max(1.0, slope) * 1.0001))
+        self._bound_norm(2 * math.ceil(self._focus * slope) if detectors is None else detectors)
+
+    def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
+        depth = (self._source - cos * rows) - sin * columns
+        slope, zoom = (cos * columns - sin * rows) / depth, self._focus / depth
+        # Joseph's triangle for the ray through the pixel, but no narrower than a detector that is wider than a pixel.
+        width = zoom * torch.maximum((cos + slope * sin).abs(), (slope * cos - sin).abs())
+        area = self.pixel_size * zoom * (1 + slope**2).sqrt()
+        gain = zoom * (self._source / self.pixel_size) / depth
+        return Shadow(self._focus * slope + offset, width.clamp(self._least, self.taps / 2), area, gain)
+
+    def _weighted(self, y: Tensor) -> Tensor:
+        centre = y.new_tensor(self._offsets).view(-1, 1, 1, 1) + (self.detectors - 1) / 2
+        return y * (1 + ((torch.arange(self.detectors, device=y.device) - centre) / self._focus) ** 2).rsqrt()

@@ -25,52 +25,63 @@ class MRI(Composition):
         mask: the sampled frequencies, with zero frequency at ``(H // 2, W // 2)``. It broadcasts as in `Mask`:
             ``(W,)`` picks whole columns, and ``(B, 1, H, W)`` gives each sample its own.
         coils: sensitivity maps of shape ``(coils, H, W)`` or ``(B, coils, H, W)``. Left out, one uniform coil.
+        ndim: 3 for volumes, where every ``H, W`` above reads ``D, H, W``.
+
+    Example:
+        >>> H = ts.imaging.MRI(ts.imaging.cartesian_mask(16), ts.imaging.coil_maps((16, 16), 4))
+        >>> H(torch.ones(1, 1, 16, 16, dtype=torch.complex64)).shape
+        torch.Size([1, 4, 16, 16])
     """
 
-    def __init__(self, mask: Tensor, coils: Tensor | None = None) -> None:
-        fourier = Fourier(2, centered=True)
-        super().__init__(Mask(mask), fourier if coils is None else fourier @ _Coils(coils))
+    def __init__(self, mask: Tensor, coils: Tensor | None = None, *, ndim: int = 2) -> None:
+        fourier = Fourier(ndim, centered=True)
+        super().__init__(Mask(mask), fourier if coils is None else fourier @ Coils(coils, ndim))
 
 
-class _Coils(LinearOperator):
+class Coils(LinearOperator):
     """``x ↦ (S₁x, …, Sₙx)``. ``L*L`` multiplies each pixel by ``Σ|Sₖ|²``, which gives the norm."""
 
     maps: Tensor
+    ndim = 2
     _bound: Tensor | None = None
 
-    def __init__(self, maps: Tensor) -> None:
+    def __init__(self, maps: Tensor, ndim: int) -> None:
         super().__init__()
-        maps = as_coefficients(maps, "The tensor of coil maps")
-        if maps.ndim not in (3, 4):
-            raise ValueError(f"Coil maps have shape (coils, H, W) or (batch, coils, H, W), not {tuple(maps.shape)}.")
+        maps, self.ndim = as_coefficients(maps, "The tensor of coil maps"), ndim
+        if maps.ndim - ndim not in (1, 2):
+            axes = "D, H, W"[9 - 3 * ndim :]
+            raise ValueError(f"Coil maps have shape (coils, {axes}) or (batch, coils, {axes}), not {maps.shape}.")
         self.hold("maps", maps)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self._fit(x).unsqueeze(-4) * x.unsqueeze(2)).flatten(1, 2)
+        return (self._fit(x).unsqueeze(-2 - self.ndim) * x.unsqueeze(2)).flatten(1, 2)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        maps = self._fit(y).unsqueeze(-4)
-        if y.shape[1] % maps.shape[-3]:
-            raise ValueError(f"There are {maps.shape[-3]} coil maps, but the data have shape {tuple(y.shape)}.")
-        return (maps.conj() * y.unflatten(1, (-1, maps.shape[-3]))).sum(2)
+        maps, coils = self._fit(y).unsqueeze(-2 - self.ndim), self.maps.shape[-1 - self.ndim]
+        if y.shape[1] % coils:
+            raise ValueError(f"There are {coils} coil maps, but the data have shape {tuple(y.shape)}.")
+        return (maps.conj() * y.unflatten(1, (-1, coils))).sum(2)
 
     def norm_bound(self) -> Scalar:
-        return _largest_gain(self.maps) if self._bound is None else self._bound
+        return self._largest_gain(self.maps) if self._bound is None else self._bound
 
     def prepare(self, x: Tensor) -> Self:
         maps = self._fit(x)
-        return self.replace(maps=maps, _bound=_largest_gain(maps))
+        return self.replace(maps=maps, _bound=self._largest_gain(maps))
 
     def _fit(self, x: Tensor) -> Tensor:
-        require_signal(x, 2, "MRI")
+        require_signal(x, self.ndim, "MRI")
         maps = fitted(self.maps, x, "The tensor of coil maps")
-        if maps.shape[-2:] != x.shape[2:] or (maps.ndim == 4 and maps.shape[0] != 1 and maps.shape[0] != x.shape[0]):
+        if maps.shape[-self.ndim :] != x.shape[2:] or (maps.ndim == x.ndim and len(maps) not in (1, len(x))):
             raise ValueError(f"Coil maps of shape {tuple(maps.shape)} do not fit an input of shape {tuple(x.shape)}.")
         return maps
 
+    def _largest_gain(self, maps: Tensor) -> Tensor:
+        power = widened(maps).abs().square().flatten(-self.ndim).sum(-2)
+        return round_up(root(power.amax(-1)), maps).squeeze(0)
 
-def _largest_gain(maps: Tensor) -> Tensor:
-    return round_up(root(widened(maps).abs().square().sum(-3).amax((-2, -1))), maps).squeeze(0)
+
+_Coils = Coils  # The name in pickles of release 1.
 
 
 def cartesian_mask(

@@ -1,12 +1,13 @@
 """The guided equilibrium restorer."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from .base import Stage
 from .guided import GuidedRestorer
-from .objective import Objective, equilibrium, for_training
+from .objective import equilibrium, for_training
 
 
 class AdaptiveRestorer(GuidedRestorer):
@@ -35,8 +36,8 @@ class AdaptiveRestorer(GuidedRestorer):
         super().__init__(channels, filters, kernel_size, max_gain, widths, blocks)
         self.network = equilibrium()
 
-    def _denoising(self, C: Objective, y: Tensor) -> Stage:
-        return self._finishing(C, y)
+    def _denoising(self, operators: dict[str, Any], y: Tensor) -> Stage:
+        return self._finishing(operators, y)
 
-    def _finishing(self, C: Objective, x: Tensor) -> Stage:
-        return for_training(self.network, 2e-4) if self.training else self.network, x, {"C": C}
+    def _finishing(self, operators: dict[str, Any], x: Tensor) -> Stage:
+        return for_training(self.network, 2e-4) if self.training else self.network, x, operators

@@ -10,6 +10,7 @@ from ...checks import is_concrete, require, require_finite, require_same_device,
 from ...iterations.wrappers.base import layers_of
 from ...linear.base import Identity, LinearOperator
 from ...networks.solver import Solution, solve
+from ...operators.base import MonotoneOperator
 from ...precision import full_precision
 from ...spaces import Scalar, as_scalar
 
@@ -52,6 +53,7 @@ class Restorer(nn.Module):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Stage:
         """The last stage as ``(network, x0, operators)``: the restored image is ``network(x0, **operators)``."""
         raise NotImplementedError(f"{type(self).__name__} does not define problem().")
@@ -64,6 +66,7 @@ class Restorer(nn.Module):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Tensor:
         """Restore a batch of images.
 
@@ -74,11 +77,12 @@ class Restorer(nn.Module):
             strength: Above 1 smooths more, below 1 less.
             guide: The image from which a guided model sets its local weights. It makes its own if omitted; with an
                 operator, gradients treat that one as a constant.
+            constraint: A convex set that the result must lie in, such as ``Box(0.0)``, in the units of the result.
 
         Returns:
             Images with the shape of ``operator.adjoint(y)``, not clipped.
         """
-        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint))
         return network(x0, **operators)
 
     def solve(
@@ -89,11 +93,12 @@ class Restorer(nn.Module):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
         tol: float = 1e-5,
         max_iter: int = 2000,
     ) -> Solution:
         """Run the last stage to its fixed point, and return what `torchsplit.solve` returns."""
-        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint))
         *_, method = layers_of(network.layers[-1])
         return solve(method, x0, tol=tol, max_iter=max_iter, **operators)
 
@@ -140,6 +145,20 @@ class Restorer(nn.Module):
         if ((sigma > 1.001 * high) | ((sigma > 0) & (sigma < 0.999 * low))).any():
             hint = " It looks like a level on the 0–255 scale: divide it by 255." if sigma.max() >= 1 else ""
             warn_caller(f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}")
+
+
+def constrained(C: MonotoneOperator, constraint: MonotoneOperator | None) -> dict[str, Any]:
+    """The operators of a last stage."""
+    if constraint is None:
+        return {"C": C}
+    if not (isinstance(constraint, MonotoneOperator) and constraint.has_resolvent):
+        raise TypeError(f"constraint must be a convex set such as Box(0.0), not a {type(constraint).__name__}.")
+    return {"A": constraint, "C": C}
+
+
+def _options(strength: Scalar, guide: Tensor | None, constraint: MonotoneOperator | None) -> dict[str, Any]:
+    """A subclass need not take a constraint."""
+    return {"strength": strength, "guide": guide} | ({} if constraint is None else {"constraint": constraint})
 
 
 def _per_image(value: Scalar, name: str, images: Tensor) -> Tensor:

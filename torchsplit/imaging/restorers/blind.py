@@ -5,10 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...linear.base import Identity, LinearOperator
+from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...precision import full_precision
 from ...spaces import Scalar, ratio
-from .base import Stage
+from .base import Stage, constrained
 from .fast import FastRestorer
 from .objective import Objective
 
@@ -32,9 +33,10 @@ class BlindRestorer(FastRestorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Tensor:
         """Denoise images of shape ``(batch, channels, height, width)``, in any units."""
-        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide)
+        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide, constraint=constraint)
         return network(x0, **operators)
 
     def problem(
@@ -45,6 +47,7 @@ class BlindRestorer(FastRestorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Stage:
         if any(value is not None for value in (sigma, operator, guide)):
             raise ValueError("A BlindRestorer only denoises, and finds the level itself: give it y and a strength.")
@@ -59,7 +62,7 @@ class BlindRestorer(FastRestorer):
         with full_precision(y.device):
             prior = self.prior(logits.to(data.y.dtype)).prepare(data.y)
         fit = LeastSquares(Identity(), data.y)
-        return self._denoising(Objective(fit, prior, torch.ones_like(data.sigma)), data.y)
+        return self._denoising(constrained(Objective(fit, prior, torch.ones_like(data.sigma)), constraint), data.y)
 
 
 def _local_noise(y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The unrolled restorer."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -11,7 +12,6 @@ from ...networks.equilibrium import Equilibrium
 from ...networks.unrolled import Unrolled
 from .base import Stage
 from .guided import GuidedRestorer
-from .objective import Objective
 
 
 class FastRestorer(GuidedRestorer):
@@ -53,9 +53,9 @@ class FastRestorer(GuidedRestorer):
         self.architecture["depth"] = depth
         self.network = Unrolled([Inertial(ForwardBackward(relaxation=1.0)) for _ in range(depth)])
 
-    def _denoising(self, C: Objective, y: Tensor) -> Stage:
-        return self.network, y, {"C": C}
+    def _denoising(self, operators: dict[str, Any], y: Tensor) -> Stage:
+        return self.network, y, operators
 
-    def _finishing(self, C: Objective, x: Tensor) -> Stage:
+    def _finishing(self, operators: dict[str, Any], x: Tensor) -> Stage:
         solver = Equilibrium(self.network.layers[-1].iteration, tol=1e-4, max_iter=2000, backward_tol=1e-2)
-        return self.network, solver(x, C=C), {"C": C}
+        return self.network, solver(x, **operators), operators

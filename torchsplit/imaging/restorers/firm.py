@@ -15,7 +15,7 @@ from ...operators.coefficients import checked_weight, fit_weight
 from ...operators.inner.iterated import Explicit
 from ...precision import full_precision
 from ...spaces import Scalar, norm, ratio
-from .base import Restorer, Stage
+from .base import Restorer, Stage, constrained
 from .inversion import Inversion
 from .objective import Objective, equilibrium, for_training
 
@@ -75,17 +75,19 @@ class FirmRestorer(Restorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Stage:
         if guide is not None:
             raise ValueError("FirmRestorer has one fixed prior and takes no guide. Use an adaptive or a fast model.")
         data = self._checked(y, sigma, operator, strength)
         if data.operator is None:
-            x, level, fit = data.y, data.sigma, LeastSquares(Identity(), data.y)
+            x, level, white, fit = data.y, data.sigma, None, LeastSquares(Identity(), data.y)
         else:
             with full_precision(y.device):
                 task = Inversion(data)
+                white = task.white
                 x, level, fit = task.smooth_estimate(), task.level, task.fit(task.weight(task.level, boost=1.0))
-        C = Objective(fit, self._prior(level), torch.ones_like(level), fixed=data.operator is None)
+        C = Objective(fit, self._prior(level, white), torch.ones_like(level), fixed=data.operator is None)
         # With this prior's high gain, training solves ten times as tightly as the adaptive model's does.
         network = for_training(self.network, 2e-5) if self.training else self.network
         with full_precision(y.device):
@@ -93,7 +95,7 @@ class FirmRestorer(Restorer):
                 ready = C.prepare(x)
                 reduction = ratio(network.tol / 2 * ready.lipschitz * norm(x), norm(ready(x)))
             x = approach(ready, x, reduction=reduction, max_iter=400)
-        return network, x, {"C": C}
+        return network, x, constrained(C, constraint)
 
     def as_operator(self, sigma: Scalar) -> MonotoneOperator:
         """The prior for this noise level, whose resolvent at step 1 is the denoiser. It follows the model's weights.
@@ -106,11 +108,12 @@ class FirmRestorer(Restorer):
         """
         return _Prior(self, sigma)
 
-    def _prior(self, sigma: Tensor) -> MonotoneOperator:
+    def _prior(self, sigma: Tensor, white: Tensor | None = None) -> MonotoneOperator:
         """The prior whose thresholds are powers of ``sigma``, and proportional to it outside the trained range."""
         relative = (10 * sigma).clamp_min(1e-12).log()[:, None]
         trained = (10 * sigma.clamp(*self.sigma_range)).log()[:, None]
         shift = relative + (0.3 + self.exponent.to(sigma.dtype)) * trained
+        shift = shift if white is None else shift + white.log()[:, None]
         return self.prior.replace(B=self.prior.B.shifted(shift))
 
 

@@ -1,6 +1,7 @@
 """What the restorers with a guided prior share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...precision import full_precision
 from ...spaces import Scalar, scale
-from .base import Restorer, Stage
+from .base import Measurement, Restorer, Stage, constrained
 from .guide import Guide
 from .inversion import Inversion
 from .objective import Objective
@@ -59,46 +60,52 @@ class GuidedRestorer(Restorer):
         *,
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
     ) -> Stage:
         data = self._checked(y, sigma, operator, strength)
         if guide is not None:
             _check_guide(guide, data.back)
         if data.operator is not None:
-            return self._inversion(Inversion(data), guide)
+            return self._inversion(data, guide, constraint)
         y, sigma = data.y, data.sigma
         # Below the trained range the prior fades with the variance, so that no noise means no change.
         fade = (sigma / self.sigma_range[0]).clamp_max(1).square()
         prior = self._prior(y if guide is None else guide, sigma, y)
-        return self._denoising(Objective(LeastSquares(Identity(), y), prior, fade, fixed=guide is not None), y)
+        C = Objective(LeastSquares(Identity(), y), prior, fade, fixed=guide is not None)
+        return self._denoising(constrained(C, constraint), y)
 
     def inherit(self, other: Restorer) -> None:
         super().inherit(other)
         assert isinstance(other, GuidedRestorer)
         self.guide.inherit(other.guide)
 
-    def _denoising(self, C: Objective, y: Tensor) -> Stage:
-        """The stage that denoises ``y`` by ``Cx = 0``."""
+    def _denoising(self, operators: dict[str, Any], y: Tensor) -> Stage:
+        """The stage that denoises ``y`` with these operators."""
         raise NotImplementedError
 
-    def _finishing(self, C: Objective, x: Tensor) -> Stage:
-        """The stage that solves ``Cx = 0`` from a close estimate."""
+    def _finishing(self, operators: dict[str, Any], x: Tensor) -> Stage:
+        """The stage that solves their problem from a close estimate."""
         raise NotImplementedError
 
-    def _inversion(self, task: Inversion, guide: Tensor | None) -> Stage:
+    def _inversion(self, data: Measurement, guide: Tensor | None, constraint: MonotoneOperator | None) -> Stage:
         """The last of a few stages, each guided by the one before. The earlier ones carry no gradient."""
-        with full_precision(task.back.device):
+        with full_precision(data.back.device):
+            task = Inversion(data)
             x = task.smooth_estimate()
             if guide is None:
                 first = task.first_level
                 with torch.no_grad():
                     for stage in range(EARLIER_STAGES):
                         level = first * (task.level / first) ** (stage / EARLIER_STAGES)
-                        prior = self._prior(task.guide(x, level), level, x)
+                        prior = self._prior(scale(1 / task.white, task.guide(x, level)), level, x)
                         x = task.estimate(x, task.weight(level, self.boost), prior, 15)
                 guide = task.guide(x, task.level)
-            weight, prior = task.weight(task.level, self.boost), self._prior(guide, task.level, x)
+            weight, prior = (
+                task.weight(task.level, self.boost),
+                self._prior(scale(1 / task.white, guide), task.level, x),
+            )
             x = task.estimate(x, weight, prior, 100)
-        return self._finishing(Objective(task.fit(weight), prior, torch.ones_like(weight)), x)
+        return self._finishing(constrained(Objective(task.fit(weight), prior, torch.ones_like(weight)), constraint), x)
 
     def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> MonotoneOperator:
         """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``."""

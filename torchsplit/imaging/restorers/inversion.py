@@ -7,6 +7,7 @@ validation photographs under blur, masks, downsampling, MRI and CT together.
 import torch
 from torch import Tensor
 
+from ...checks import is_concrete
 from ...linear.gradient import Gradient
 from ...networks.engine.shortcuts import approach
 from ...operators.base import MonotoneOperator
@@ -18,6 +19,8 @@ from .base import Measurement
 
 FIRST_LEVEL = 18 / 255
 LEAST_NOISE = 0.001
+USUAL = 0.05, 2.0
+"""The peaks of a back-projection, over `seen` for the lower one, within which images are taken to lie in [0, 1]."""
 MOST_WEIGHT = 1000.0
 """Noiseless data get a large weight rather than an infinite one."""
 
@@ -26,6 +29,7 @@ class Inversion:
     """A measurement in the units where ``‖H‖`` is about 1.
 
     Attributes:
+        white: What stands for 1 in the image: 1, unless the data are clearly in other units.
         sigma: The noise level in those units.
         seen: The mean eigenvalue of ``H*H``: 1 for the identity, ½ for a mask that keeps half, little for a wide blur.
         level: The level of the denoiser whose prior suits the problem. For the identity it is ``sigma``.
@@ -50,7 +54,13 @@ class Inversion:
             # 0 where each component is seen whole or not at all, as by a mask. Near 1 where most are only faint, as
             # through a blur: undoing that amplifies the noise, which calls for the prior of a higher level.
             faint = (1 - ratio(inner(echo, echo), inner(probe, echo))).clamp(0, 1)
-        self.sigma = (data.sigma * self.unit.sqrt()).clamp_min(LEAST_NOISE)
+            peak = self.back.abs().amax((1, 2, 3))
+            self.white = torch.ones_like(peak)
+            foreign = (peak > 0) & ((peak < USUAL[0] * self.seen) | (peak > USUAL[1]))
+            if is_concrete(peak) and foreign.any():
+                self.sigma = torch.full_like(peak, 0.005)
+                self.white = torch.where(foreign, self.smooth_estimate().abs().amax((1, 2, 3)), 1)
+        self.sigma = (data.sigma * self.unit.sqrt() / self.white).clamp_min(LEAST_NOISE)
         unseen = 0.024 * (100 * self.sigma) ** 0.35 * (1 + 0.45 * faint * (100 * self.sigma) ** 0.6)
         self.level = torch.lerp(unseen.square(), self.sigma.square(), self.seen).sqrt()
         self.first_level = (self.level * (1 + 3.5 * faint)).clamp_min(FIRST_LEVEL)

@@ -1,0 +1,196 @@
+"""What the CT geometries share: each pixel casts a triangle on a row of detectors."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...linear.base import LinearOperator
+from ...linear.bounds import collatz_bound
+from ...linear.inputs import as_coefficients, is_untraced, require_signal
+from ...spaces import Scalar, real_dtype
+
+PAIRS_AT_ONCE = 2**18
+PAIRS_KEPT = 2**26
+
+
+class Shadow(NamedTuple):
+    """Where each pixel falls in some views, in detectors from the centre, with its triangle's half-width and area.
+
+    ``gain`` is the pixel's weight in filtered back-projection. Each broadcasts to ``(batch, 1, views, pixels)``.
+    """
+
+    position: Tensor
+    width: Tensor
+    area: Tensor | float
+    gain: Tensor | float
+
+
+Footprint = tuple[Tensor, list[Tensor]]
+"""For some views and every pixel: the first of the detectors that it reaches, and its weight on each."""
+
+
+class Projector(LinearOperator):
+    """``(B, C, H, W) → (B, C, views, detectors)``. A subclass gives `_shadow`, and then calls `_bound_norm`."""
+
+    taps = 2
+    """The most detectors that a pixel reaches."""
+    _kept: tuple[Footprint, ...] | None = None
+
+    def __init__(self, size: int | Sequence[int], views: Any, offset: Scalar, turn: float) -> None:
+        super().__init__()
+        self.size = (size, size) if isinstance(size, int) else tuple(size)
+        if len(self.size) != 2 or not all(isinstance(n, int) and n > 0 for n in self.size):
+            raise ValueError(f"size is a positive integer or (height, width), not {size!r}.")
+        if any(isinstance(t, Tensor) and t.requires_grad for t in (views, offset)):
+            raise ValueError(f"{type(self).__name__} is not differentiable in its angles or its offset. Detach them.")
+        self._device = views.device if isinstance(views, Tensor) else torch.device("cpu")
+        angles = [turn * k / views for k in range(views)] if isinstance(views, int) else views
+        angles, offsets = (
+            as_coefficients(torch.as_tensor(_plain(value), dtype=torch.float64, device="cpu"), name)
+            for value, name in ((angles, "The list of views"), (offset, "The offset"))
+        )
+        if angles.ndim not in (1, 2) or offsets.ndim > 1:
+            raise ValueError(
+                "views is an integer or a list of angles, and offset a number, each perhaps with a batch axis. They "
+                f"have the shapes {tuple(angles.shape)} and {tuple(offsets.shape)}."
+            )
+        self.angles, self.views = tuple(angles.tolist()), angles.shape[-1]
+        self._radians, self._offsets = torch.atleast_2d(angles).deg2rad().tolist(), offsets.flatten().tolist()
+        self.batch = max(len(self._radians), len(self._offsets))
+        if {len(self._radians), len(self._offsets)} - {1, self.batch}:
+            raise ValueError(f"There are angles for {len(self._radians)} samples, but {len(self._offsets)} offsets.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._check(x, self.size, "images")
+        return _Linear.apply(x, self, False) if self._streams(x) else self._project(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._check(y, (self.views, self.detectors), "sinograms")
+        return _Linear.apply(y, self, True) if self._streams(y) else self._spread(y)
+
+    def norm_bound(self) -> Scalar:
+        return self._bound
+
+    def filtered_backprojection(self, y: Tensor) -> Tensor:
+        """The classical reconstruction from a real sinogram, with the ramp filter, for views spread evenly."""
+        self._check(y, (self.views, self.detectors), "sinograms")
+        size = 2 * self.detectors
+        lag = torch.arange(size, device=y.device)
+        lag = torch.minimum(lag, size - lag).to(y.dtype)
+        ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
+        filtered = torch.fft.irfft(torch.fft.rfft(self._weighted(y), size) * torch.fft.rfft(ramp), size)
+        # The triangles ripple across oblique views, so this interpolates linearly instead.
+        padded, pixels = pad(filtered[..., : self.detectors], (2, 2)), 0 * y[:, :, 0, :1]
+        for views, shadow in self._shadows(y):
+            position = (shadow.position + (self.detectors + 3) / 2).clamp(0, self.detectors + 2)
+            first, rows = position.floor().long().expand(*y.shape[:2], -1, -1), padded[:, :, views]
+            values = torch.lerp(rows.gather(3, first), rows[..., 1:].gather(3, first), position.frac())
+            pixels = pixels + (shadow.gain * values).sum(2)
+        return pixels.unflatten(2, self.size) * (math.pi / self.views)
+
+    def prepare(self, x: Tensor) -> Self:
+        self._check(x, self.size, "images")
+        if self.batch * self.views * self.size[0] * self.size[1] * self.taps > PAIRS_KEPT:
+            return self
+        return self.replace(_kept=tuple(self._footprints(x)))
+
+    def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
+        raise NotImplementedError
+
+    def _weighted(self, y: Tensor) -> Tensor:
+        """The sinogram as the ramp filter takes it."""
+        return y
+
+    def _bound_norm(self, detectors: int) -> None:
+        if not isinstance(detectors, int) or detectors < 1:
+            raise ValueError(f"detectors must be a positive integer, not {detectors!r}.")
+        self.detectors = detectors
+        ones = torch.ones(self.batch, 1, *self.size, dtype=torch.float32, device=self._device)
+        # In single precision a weight errs by a few roundings of a position, and a sum by one for each term.
+        rounding = 1 + 16 * torch.finfo(torch.float32).eps * (sum(self.size) + detectors + self.views)
+        ready = self.prepare(ones)
+        # Physical lengths may be tiny, and their squares tinier.
+        unit = float(ready(ones).max()) or 1.0
+        bound = collatz_bound(lambda v: ready.adjoint(ready(v) / unit) / unit, ones, steps=2 if ready._kept else 0)
+        self._bound = rounding * unit * float(bound)
+
+    def _streams(self, t: Tensor) -> bool:
+        """Whether autograd would otherwise keep footprints that are too large to keep."""
+        large = self.views * self.size[0] * self.size[1] * self.taps > PAIRS_KEPT
+        return large and t.requires_grad and is_untraced(t.detach())
+
+    def _project(self, x: Tensor) -> Tensor:
+        pixels, pieces, taps = x.flatten(2).unsqueeze(2), [], self.taps
+        for first, weights in self._footprints(x):
+            first = first.expand(*x.shape[:2], -1, -1)
+            zeros = x.new_zeros(*first.shape[:3], self.detectors + taps + 1)
+            sums = [zeros.scatter_add(3, first, weight * pixels) for weight in weights]
+            pieces.append(sum([part.narrow(3, taps - k, self.detectors) for k, part in enumerate(sums)]))
+        return torch.cat(pieces, 2)
+
+    def _spread(self, y: Tensor) -> Tensor:
+        padded, start = pad(y, (self.taps, self.taps)), 0
+        pixels = y.new_zeros(*y.shape[:2], self.size[0] * self.size[1])
+        for first, weights in self._footprints(y):
+            rows = padded.narrow(2, start, first.shape[2])
+            start += first.shape[2]
+            first = first.expand(*y.shape[:2], -1, -1)
+            values = weights[0] * rows.gather(3, first)
+            for k in range(1, self.taps):
+                values = torch.addcmul(values, weights[k], rows[..., k:].gather(3, first))
+            pixels = pixels + values.sum(2)
+        return pixels.unflatten(2, self.size)
+
+    def _check(self, x: Tensor, shape: tuple[int, ...], what: str) -> None:
+        name = type(self).__name__
+        require_signal(x, 2, name)
+        if x.shape[2:] != shape or self.batch not in (1, len(x)):
+            batch = "batch" if self.batch == 1 else self.batch
+            raise ValueError(
+                f"This {name}'s {what} have shape ({batch}, channels, {shape[0]}, {shape[1]}), not {tuple(x.shape)}."
+            )
+
+    def _shadows(self, like: Tensor) -> Iterable[tuple[slice, Shadow]]:
+        kind: dict[str, Any] = {"dtype": real_dtype(like), "device": like.device}
+        rows, columns = [torch.arange(n, **kind) - (n - 1) / 2 for n in self.size]
+        rows, columns = (t.flatten() for t in torch.meshgrid(rows, columns, indexing="ij"))
+        cos, sin = (
+            torch.tensor([[f(angle) for angle in row] for row in self._radians], **kind)[:, None, :, None]
+            for f in (math.cos, math.sin)
+        )
+        offset, step = torch.tensor(self._offsets, **kind).view(-1, 1, 1, 1), max(1, PAIRS_AT_ONCE // len(rows))
+        for start in range(0, self.views, step):
+            views = slice(start, start + step)
+            yield views, self._shadow(cos[:, :, views], sin[:, :, views], rows, columns, offset)
+
+    def _footprints(self, like: Tensor) -> Iterable[Footprint]:
+        kept = self._kept
+        if kept is not None and kept[0][1][0].dtype == real_dtype(like) and kept[0][0].device == like.device:
+            return kept
+        return (self._footprint(shadow) for _, shadow in self._shadows(like))
+
+    def _footprint(self, shadow: Shadow) -> Footprint:
+        # The row has idle entries at each end, for the pixels that miss it.
+        start = (shadow.position + (self.detectors + self.taps + 1) / 2).clamp(0, self.detectors + self.taps)
+        first = start.floor()
+        distance, height = start - first + (self.taps / 2 - 1), shadow.area / shadow.width**2
+        return first.long(), [(shadow.width - (distance - k).abs()).clamp_min(0) * height for k in range(self.taps)]
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, t: Tensor, H: Projector, adjoint: bool) -> Tensor:
+        ctx.other = H.forward if adjoint else H.adjoint
+        return H._spread(t) if adjoint else H._project(t)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.other(gradient), None, None
+
+
+def _plain(value: Any) -> Any:
+    return value.copy() if hasattr(value, "flags") else value  # torch refuses a flipped array.

@@ -1,0 +1,205 @@
+"""The restorer for MRI and CT, which is trained through its operators."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ...checks import require, require_size
+from ...linear.base import Identity, LinearOperator
+from ...linear.fourier import AsComplex
+from ...linear.gradient import Gradient
+from ...linear.mask import Mask
+from ...operators.base import MonotoneOperator
+from ...operators.calculus.composite import Composite
+from ...operators.closed_forms.least_squares import LeastSquares
+from ...operators.closed_forms.losses import SquaredL2
+from ...precision import full_precision
+from ...pullback import with_pullback
+from ...spaces import Scalar, chirp, per_sample, ratio, scale
+from ..photos.noise import estimate_noise
+from .base import Stage, constrained
+from .guided import GuidedRestorer
+from .objective import equilibrium
+from .spectrum import Spectrum, filtered, solve_near
+
+COUNT = 30
+"""The conjugate gradients of an earlier stage. The last takes half as many again before its solve."""
+SMOOTHING = 20.0
+"""About the prior's response over that of the squared gradient."""
+SEEN = 0.25
+"""The mean eigenvalue to which ``H*H`` is scaled."""
+
+
+class ScanRestorer(GuidedRestorer):
+    """Reconstructs from a scanner's data in its own units, real or complex. Scaling the data only scales the result.
+
+    Each stage minimises ``w‖Hx − y‖² + Σ v·(Lx)²``, with local weights ``v`` that a U-Net reads from the stage before.
+    Every stage's noise level and weight ``w`` are learned, as functions of σ and of the share of the image that is
+    measured. The earlier stages are cut short, since they only make a guide. The last is solved to a tolerance.
+
+    A complex image is smoothed with its slowly varying phase taken out. If ``sigma`` is left out, it is estimated.
+
+    Args:
+        modality: ``"mri"`` or ``"ct"``, which decides how σ is estimated and how the stages are preconditioned.
+        stages: their number.
+        filters: as in `FastRestorer`, and so are the others.
+    """
+
+    guarantee = (
+        "Its last stage converges, and for a fixed guide it is Lipschitz in y wherever the operator is injective; "
+        "the model is not nonexpansive end to end."
+    )
+
+    def __init__(
+        self,
+        modality: Literal["mri", "ct"] = "mri",
+        *,
+        stages: int = 5,
+        filters: int = 48,
+        kernel_size: int = 5,
+        max_gain: float = 96.0,
+        widths: Sequence[int] = (32, 64, 96),
+        blocks: Sequence[int] = (2, 2, 2),
+    ) -> None:
+        super().__init__(1, filters, kernel_size, max_gain, widths, blocks)
+        require_size("stages", stages, 2, 32)
+        if modality not in ("mri", "ct"):
+            raise ValueError(f'modality must be "mri" or "ct", not {modality!r}.')
+        del self.architecture["channels"]
+        self.modality, self.architecture = modality, {"modality": modality, "stages": stages, **self.architecture}
+        # For each stage, seven logarithms and their slopes in the share that is measured.
+        self.schedule = nn.Parameter(torch.zeros(stages, 7, 2))
+        self.network = equilibrium(2e-5)
+
+    def forward(  # type: ignore[override]
+        self, y: Tensor, sigma: Scalar | None = None, operator: LinearOperator | None = None, **options: Any
+    ) -> Tensor:
+        """As `Restorer.forward`, in any units. In training mode the last stage is cut short like the others."""
+        network, x0, operators = self.problem(y, sigma, operator, **options)
+        return x0 if self.training and "A" not in operators else network(x0, **operators)
+
+    def problem(
+        self,
+        y: Tensor,
+        sigma: Scalar | None = None,
+        operator: LinearOperator | None = None,
+        *,
+        strength: Scalar = 1.0,
+        guide: Tensor | None = None,
+        constraint: MonotoneOperator | None = None,
+    ) -> Stage:
+        given = Identity() if operator is None else operator
+        data = self._checked(y, 0.0 if sigma is None else sigma, given, strength)
+        if sigma is None:
+            data = self._checked(y, self._noise(data.y, operator is None), given, strength)
+        with full_precision(y.device):
+            scan = _Scan(given, data.y, data.back, self.modality == "ct")
+        x, sigma = scan.start, ratio(data.sigma * scan.unit.sqrt(), scan.peak)
+        count = len(self.schedule)
+        for n in range(0 if guide is None else count - 1, count):
+            base, slope = (3 * self.schedule[n].to(sigma.dtype)).split(1, 1)
+            aliasing, noise, least, trust, pull, realness, contrast = (base + slope * scan.share).clamp(-6, 6).exp()
+            level = (0.07 * 0.2 ** (n / (count - 1)) * aliasing).hypot(noise * sigma)
+            variances = (level / sigma.hypot(0.0015 * least)).square()
+            with full_precision(y.device):
+                view = scan.toward_data(x, 4 * pull * variances) if guide is None else guide
+            prior = self._scan_prior(view, scan, contrast, level, 0.02 * realness)
+            with full_precision(y.device):
+                weight = 2.5 * trust * variances
+                C = LeastSquares(given if y.requires_grad else scan.H, data.y, weight=weight * scan.unit) + prior
+                x = scan.solve(C, x, weight, constraint, thorough=not self.training, last=n == count - 1)
+        return self.network, x, constrained(C, constraint)
+
+    def _scan_prior(self, view: Tensor, scan: "_Scan", contrast: Tensor, level: Tensor, realness: Tensor) -> Any:
+        view = scale(ratio(contrast, scan.peak), view)
+        if not view.is_complex():
+            return self._prior(view, level, view)
+        turn = torch.exp(-1j * filtered(view.detach(), (-1.5 * scan.spectrum.roughness).exp()).angle())
+        smoothing = Composite(self._prior((turn * view).real, level, view), Mask(turn))
+        return smoothing + Composite(SquaredL2(realness), AsComplex().H @ Mask(1j * turn))
+
+    @torch.no_grad()
+    def _noise(self, y: Tensor, is_image: bool) -> Tensor:
+        if y.is_complex() and not is_image:
+            return torch.stack([_kspace_noise(sample) for sample in y])
+        if y.ndim != 4:
+            raise ValueError(f"sigma cannot be estimated from real data of shape {tuple(y.shape)}. Give it.")
+        # Beyond 1, so that the estimate does not take the data for clipped ones.
+        peaks = [float(sample.abs().max()) / 4 or 1.0 for sample in y]
+        return y.real.new_tensor([p * estimate_noise(sample.real / p) for sample, p in zip(y, peaks, strict=True)])
+
+
+def _kspace_noise(y: Tensor) -> Tensor:
+    """The noise in each part, from the outermost samples. What signal is left there makes it an overestimate."""
+    moduli = y.abs()
+    if y.ndim == 3:
+        down, across = (torch.linspace(-1, 1, n, device=y.device) for n in y.shape[1:])
+        radius = down[:, None].hypot(across).expand_as(moduli)[moduli > 0]
+        moduli = moduli[moduli > 0][radius.topk(len(radius) // 10).indices]
+    moduli = moduli[moduli > 0]
+    # The lower quartile of a Rayleigh distribution is 0.7585σ.
+    return moduli.kthvalue(max(1, len(moduli) // 4)).values / 0.7585 if len(moduli) else moduli.sum()
+
+
+class _Scan:
+    """What the stages need of the data, none of it learned.
+
+    Attributes:
+        unit: the factor that scales ``H*H``.
+        share: the logarithm of twice the measurements for each unknown, within limits.
+        start: a smooth estimate.
+        peak: what stands for white in it.
+    """
+
+    def __init__(self, H: LinearOperator, y: Tensor, back: Tensor, is_ct: bool) -> None:
+        with torch.no_grad():
+            self.H, self.y, self.is_ct = H.prepare(back), y, is_ct
+            self.spectrum = Spectrum(self.H, back, smooth=is_ct)
+            require(self.spectrum.mean > 0, "The operator does not see the centre of the image.")
+            self.unit, self.response = SEEN / self.spectrum.mean, SEEN * self.spectrum.response
+            measured = (self.H(chirp(back)) != 0).flatten(1).sum(1) / back[0].numel()
+            self.share = (2 * measured).log().clamp(-2, 1.5).to(self.unit.dtype)
+            D, near = Gradient(), self.response + 0.02 * self.spectrum.roughness + 1e-3
+            self.start = solve_near(
+                lambda x: scale(self.unit, self.H.normal(x)) + 0.02 * D.normal(x), scale(self.unit, back), near, 8, 0.02
+            )
+            moduli = self.start.abs().flatten(1)
+            self.peak = moduli.topk(max(1, moduli.shape[1] // 500)).values[:, -1] / 0.9
+
+    def toward_data(self, x: Tensor, pull: Tensor) -> Tensor:
+        """``x`` after nearly a proximal step on the data term, which brings back detail along with noise."""
+        misfit = scale(self.unit, self.H.adjoint(self.y - self.H(x)))
+        return x + filtered(misfit, 1 / (self.response + per_sample(1 / pull, self.response) + 0.05))
+
+    def solve(
+        self, C: MonotoneOperator, x: Tensor, weight: Tensor, constraint: Any, thorough: bool, last: bool
+    ) -> Tensor:
+        """Nearly the zero of the affine ``C`` within the constraint, with the implicit gradient of the free one."""
+        C, x = C.prepare(x), x.detach()
+        part: Any = C.linear_part()
+        count = COUNT + last * COUNT // 2
+        with torch.no_grad():
+            near = per_sample(weight, self.response) * self.response + SMOOTHING * self.spectrum.roughness + 0.5
+            if constraint is None:
+                x = x - solve_near(part, C(x), near, count, 0.003)
+            else:
+                x = _within(constraint.prepare(x), part, C(0 * x), x, near, count)
+        if (thorough and last) or not torch.is_grad_enabled():
+            return x
+        pull = -C(x)
+        if not pull.requires_grad:
+            return x
+        return with_pullback([x], [pull], lambda g: [solve_near(part, g, near, 20, 0.02)], "A stage")[0]
+
+
+def _within(constraint: Any, part: Any, offset: Tensor, x: Tensor, near: Tensor, count: int) -> Tensor:
+    """A few rounds of ADMM with a few conjugate gradients each."""
+    penalty, z, dual = 4.0, constraint.resolvent(x, 1.0), torch.zeros_like(x)
+    for _ in range(count // 4):
+        slope = part(x) + offset + penalty * (x - z + dual)
+        x = x - solve_near(lambda v: part(v) + penalty * v, slope, near + penalty, 3, 0.1)
+        z = constraint.resolvent(x + dual, 1 / penalty)
+        dual = dual + x - z
+    return z
