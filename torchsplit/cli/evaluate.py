@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the noise to add, on a scale of 0 to 255 (default: 25 to denoise, 2.55 otherwise); "
         "with --targets, the noise that is there (default: estimated)",
     )
+    options.add_noise(parser)
     options.add_model(parser)
 
 
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> int:
             raise options.UsageError(
                 "--targets scores measured images: it takes no --gray, random mask or kernel folder"
             )
+    elif args.noise != "auto":
+        raise options.UsageError("--noise, --gain and --offset describe measured images, so they need --targets")
     elif args.sigma is None:
         args.sigma = 25.0 if task == "denoise" else 2.55
     from .scoring import score_files

@@ -64,6 +64,19 @@ def add_task(parser: argparse.ArgumentParser, kernel_help: str) -> argparse._Arg
     return group
 
 
+def add_noise(parser: argparse.ArgumentParser) -> None:
+    """Add the options that override what is found about the noise."""
+    group = parser.add_argument_group("noise")
+    group.add_argument(
+        "--noise",
+        choices=["auto", "white", "correlated", "shot"],
+        default="auto",
+        help="its kind (default: found from each image; white with --sigma)",
+    )
+    group.add_argument("--gain", type=positive, help="of shot noise: the sample values for each photon")
+    group.add_argument("--offset", type=number(float, -1e12), help="of shot noise: the sample value without light")
+
+
 def add_device(parser: argparse._ActionsContainer) -> None:
     """Add ``--device``."""
     parser.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: cuda if there is one)")
@@ -122,6 +135,10 @@ def chosen_task(args: argparse.Namespace) -> str:
     for option, owner in given.items():
         if owner != task:
             raise UsageError(f"{option} is for --task {owner}, but the task is {task}")
+    shot = args.gain is not None or args.offset is not None or args.noise == "shot"
+    if shot and (args.sigma is not None or args.noise in ("white", "correlated")):
+        raise UsageError("--gain, --offset and --noise shot go with neither --sigma nor another kind of --noise")
+    args.noise = "shot" if shot else args.noise
     if task == "deblur" and args.kernel is None:
         raise UsageError("--task deblur needs --kernel FILE")
     if args.invert_mask and args.mask is None:

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count
 from pathlib import Path
 
-from ..imaging.io.formats import EXTENSIONS, NAMES
+from ..imaging.io.formats import EXTENSIONS, NAMES, READ_ONLY
+from ..imaging.io.formats import extension as extension_of
 from .flags import UsageError
 
 
@@ -20,10 +21,10 @@ def plan(sources: Sequence[tuple[Path, Path]], out: str, extension: str | None) 
     """
     target = Path(out)
     if not (target.is_dir() or out.endswith(("/", os.sep))):
-        if target.suffix.lower() in EXTENSIONS:
+        if extension_of(target) in EXTENSIONS:
             if len(sources) > 1:
                 raise UsageError(f"{out} names one file, but there are {len(sources)} inputs; give a folder")
-            if extension and EXTENSIONS[f".{extension}"] != EXTENSIONS[target.suffix.lower()]:
+            if extension and EXTENSIONS[f".{extension}"] != EXTENSIONS[extension_of(target)]:
                 raise UsageError(f"--format {extension} contradicts the name {out}")
             return {source: target for source, _ in sources}
         if target.suffix[1:].isalpha():
@@ -39,13 +40,15 @@ def plan(sources: Sequence[tuple[Path, Path]], out: str, extension: str | None) 
 
 def numbered(path: Path) -> Iterator[Path]:
     """``a.png``, ``a-2.png``, ``a-3.png`` and so on."""
-    return chain([path], (path.with_stem(f"{path.stem}-{n}") for n in count(2)))
+    end = len(path.name) - len(extension_of(path))
+    return chain([path], (path.with_name(f"{path.name[:end]}-{n}{path.name[end:]}") for n in count(2)))
 
 
 def _with_format(path: Path, extension: str | None) -> Path:
-    if path.suffix.lower() not in EXTENSIONS:
+    if extension_of(path) not in EXTENSIONS:
+        path = path.with_suffix("") if extension_of(path) in READ_ONLY else path
         return path.with_name(f"{path.name}.{extension or 'tif'}")
-    return path.with_suffix(f".{extension}") if extension else path
+    return path.with_name(f"{path.name[: -len(extension_of(path))]}.{extension}") if extension else path
 
 
 def _key(path: Path) -> str:

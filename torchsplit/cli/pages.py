@@ -2,9 +2,11 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -13,49 +15,103 @@ from ..imaging.io.formats.page import full_scale
 from ..imaging.io.picture import Picture
 from ..imaging.photos.blind import Units, device_of, restore_blind, takes
 from ..imaging.photos.degradations import Blurred, Degradation
-from ..imaging.photos.pipeline import measure_noise, restore_planes, without_repeats
+from ..imaging.photos.noise import estimate_noise
+from ..imaging.photos.noise_model import NoiseModel, find_noise
+from ..imaging.photos.pipeline import measure_noise, restore_noisy, restore_planes, without_repeats
+from ..imaging.photos.stabilise import filled
 from ..imaging.restorers.base import Restorer
 from .job import Models, range_warning, tiling
 from .messages import say
-
-# Compression hides noise from the estimate, and deblurring with too low a level amplifies every error.
-LEAST_DEBLURRING_SIGMA = 1.0
 
 
 def restore_pages(
     pages: list[Picture], source: Path, degradation: Degradation, models: Models, args: argparse.Namespace
 ) -> list[str]:
     """Replace each page by its restoration, and return what there is to say about the models and the noise."""
-    sigmas, names = [], set()
+    found: list[NoiseModel] = []
     for index, page in enumerate(tqdm(pages, source.name, unit="page", leave=False, delay=1, disable=len(pages) < 2)):
-        if models.blind is not None:
-            pages[index] = page.with_planes(run_blind(models, page.planes, page.white, args, source, args.sigma))
-            names.add(str(args.model))
+        planes, missing = page.planes, _missing(page)
+        if missing is not None and missing.all():
+            planes = planes.nan_to_num(0, 0, 0).clamp(0, 1)
+            pages[index] = page.with_planes(degradation.preview(planes))
             continue
-        measured = measure_noise(page.planes, degradation)
-        sigma = 255 * measured if args.sigma is None else _given_sigma(args, page, 255 * measured, source, index == 0)
-        if args.sigma is None and isinstance(degradation, Blurred):
-            sigma = max(sigma, LEAST_DEBLURRING_SIGMA * min(1.0, float(page.planes.max() - page.planes.min())))
-        channels = min(len(without_repeats(page.planes)), 3)
-        warning = range_warning(sigma, models(channels))
-        if warning and index == 0 and (args.sigma is not None or sigma > 1):
-            say("warning", f"{source}: {warning}")
-        planes = restore_planes(
-            models,
-            page.planes,
-            sigma / 255,
-            measured,
-            degradation,
-            strength=args.strength,
-            tiling=tiling(args, degradation, source.name),
-        )
-        pages[index] = page.with_planes(planes)
-        sigmas.append(sigma)
-        names.add(models.names[channels])
-    if not sigmas:
-        return sorted(names)
-    level = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(sigmas), max(sigmas))))
-    return [*sorted(names), f"sigma {level}" + " (estimated)" * (args.sigma is None)]
+        if missing is not None:
+            pairs = zip(planes.split(1), missing, strict=True)
+            planes = torch.cat([0 * y.nan_to_num() if m.all() else filled(y, m) if m.any() else y for y, m in pairs])
+        if models.blind is not None:
+            x = run_blind(models, planes, page.white, args, source, args.sigma)
+        else:
+            size, known = 1 if page.source.separate else 3, None if missing is None else ~missing.any(0)
+            parts = []
+            for stored in planes.split(size):
+                noise, x = _restore(without_repeats(stored), known, page, degradation, models, args, source, not found)
+                found.append(noise.scaled(page.white))
+                parts.append(x.expand(len(stored), -1, -1))
+            x = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if missing is not None and degradation.scale == 1:
+            x = torch.where(missing, page.planes, x)
+        pages[index] = page.with_planes(x)
+    names = sorted({models.names[len(noise.levels)] for noise in found}) or [str(args.model or "no data")]
+    return [*names, *_described(found, pages[0].white, args)]
+
+
+def _missing(page: Picture) -> Tensor | None:
+    """The samples that mean nothing: those with the no-data value, and those under full transparency."""
+    source, missing = page.source, page.source.missing()
+    if source.alpha is not None and 0 < (source.alpha == 0).mean() < 1:
+        missing = np.broadcast_to(source.alpha == 0, source.samples.shape) | (False if missing is None else missing)
+    return None if missing is None else torch.from_numpy(missing.transpose(2, 0, 1).copy())
+
+
+def _restore(
+    y: Tensor,
+    measured_at: Tensor | None,
+    page: Picture,
+    degradation: Degradation,
+    models: Models,
+    args: argparse.Namespace,
+    source: Path,
+    tell: bool,
+) -> tuple[NoiseModel, Tensor]:
+    """One gray or RGB image, with the noise that was taken for it."""
+    known = degradation.known(y)
+    known = measured_at if known is None else known if measured_at is None else known & measured_at
+    options: dict[str, Any] = {"strength": args.strength, "tiling": tiling(args, degradation, source.name)}
+    measured = 0.0
+    if args.sigma is not None:
+        measured = estimate_noise(y, mask=known)
+        noise = NoiseModel((_given_sigma(args, page, 255 * measured, source, tell) / 255,) * len(y))
+    elif args.gain is not None:
+        line = (args.gain / page.white,) * len(y), ((args.offset or 0) / page.white,) * len(y)
+        noise = NoiseModel((estimate_noise(y, mask=known),) * len(y), "shot", *line)
+    else:
+        noise = find_noise(y, known, kind=args.noise, sharp=not isinstance(degradation, Blurred))
+        if args.offset is not None and noise.kind == "shot":
+            noise = replace(noise, offsets=(args.offset / page.white,) * len(y))
+    sigma = 255 * max(noise.levels)
+    warning = range_warning(sigma, models(len(y)))
+    if warning and tell and noise.kind != "shot" and (args.sigma is not None or sigma > 1):
+        say("warning", f"{source}: {warning}")
+    if args.sigma is not None and args.noise != "correlated":
+        return noise, restore_planes(models, y, sigma / 255, measured, degradation, **options)
+    noise = replace(noise, kind="correlated") if args.noise == "correlated" else noise
+    return noise, restore_noisy(models, y, noise, degradation, **options)
+
+
+def _described(found: list[NoiseModel], white: float, args: argparse.Namespace) -> list[str]:
+    """The levels on the scale of ``--sigma``, and shot noise in the file's own sample values."""
+
+    def span(values: list[float]) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))
+
+    if not found:
+        return []
+    levels = [255 * level / white for noise in found for level in noise.levels]
+    facts, kinds = [f"sigma {span(levels)}" + " (estimated)" * (args.sigma is None)], {noise.kind for noise in found}
+    if lines := [line for noise in found for line in zip(noise.gains, noise.offsets, strict=True) if line[0]]:
+        facts.append(f"shot noise with gain {span([g for g, _ in lines])} and offset {span([o for _, o in lines])}")
+    words = {"correlated": "correlated noise", "none": "a drawing or dither without noise; give --sigma if it has any"}
+    return facts + [text for kind, text in words.items() if kind in kinds]
 
 
 def run_blind(

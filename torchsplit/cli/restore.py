@@ -13,12 +13,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="PNG, JPEG, TIFF, BMP, WebP or .npy files, or folders of them",
+        help="image files (TIFF, .npy, DICOM, NIfTI, and what Pillow reads), or folders of them",
     )
     parser.add_argument("-o", "--out", required=True, help="a folder; with one input it may be a file")
     parser.add_argument(
         "--format",
-        choices=["png", "jpg", "tif", "bmp", "webp", "npy"],
+        choices=["png", "jpg", "tif", "bmp", "webp", "npy", "jp2", "avif", "pnm", "nii", "nii.gz"],
         help="of the files in an output folder (default: that of each input)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the noise's standard deviation, on a scale of 0 to 255 from black to white whatever the bit depth "
         "(default: estimated from each image)",
     )
+    options.add_noise(parser)
     options.add_model(parser)
 
 

@@ -30,6 +30,10 @@ def restore_files(task: str, args: argparse.Namespace) -> int:
         with failures.guard(source):
             outputs.require_free(source, target, inputs, args.overwrite)
             _restore_file(source, target, degradation, models, args)
+    if any(given.is_dir() for given in args.inputs):
+        files = {path for given in args.inputs if given.is_dir() for path in given.rglob("*") if path.is_file()}
+        others = {os.path.abspath(path) for path in files} - {os.path.abspath(p) for p in (*targets, *targets.values())}
+        say("note", f"{total - len(failures.paths)} restored, {len(others)} skipped, {len(failures.paths)} failed")
     return failures.status(total)
 
 

@@ -18,7 +18,10 @@ from .io.files import write_image as write_image
 from .io.picture import Picture as Picture
 from .io.picture import to_gray as to_gray
 from .io.samples import sample_paths as sample_paths
+from .photos.automatic import analyse_noise as analyse_noise
+from .photos.automatic import denoise as denoise
 from .photos.noise import estimate_noise as estimate_noise
+from .photos.noise_model import NoiseModel as NoiseModel
 from .photos.quality import psnr as psnr
 from .pretrained import CheckpointInfo as CheckpointInfo
 from .pretrained import available_models as available_models

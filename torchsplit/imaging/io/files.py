@@ -30,7 +30,7 @@ def find_images(folder: str | os.PathLike[str]) -> list[Path]:
     for parent, folders, names in os.walk(folder, onerror=fail):
         folders[:] = [name for name in folders if not name.startswith(".")]
         paths = (Path(parent, name) for name in names if not name.startswith("."))
-        found += [path for path in paths if path.suffix.lower() in formats.EXTENSIONS]
+        found += [path for path in paths if formats.is_image(path)]
     if not found:
         raise ValueError(f"{folder}: holds no {formats.NAMES} file")
     return sorted(found)
@@ -57,7 +57,7 @@ def read_pages(
     """Every image of a file, such as the pages of a TIFF. NaN is left in place, since it may mark missing pixels.
 
     Args:
-        path: A PNG, JPEG, TIFF, BMP, WebP or ``.npy`` file.
+        path: A TIFF, ``.npy``, DICOM or NIfTI file, or an image that Pillow reads.
         white: The sample value that becomes 1. By default it is found from the data: 4095 for 12 bits in a 16-bit file.
         max_megapixels: A larger file is refused before it is decoded.
 
@@ -69,7 +69,7 @@ def read_pages(
         raise ValueError(f"white must be a positive number, not {white}.")
     pages = formats.decode(Path(path), max_megapixels)
     levels = {
-        dtype: white or white_level([page.samples for page in pages if page.samples.dtype == dtype])
+        dtype: white or white_level([_measured(page) for page in pages if page.samples.dtype == dtype])
         for dtype in {page.samples.dtype for page in pages}
     }
     return [Picture.from_page(page, levels[page.samples.dtype]) for page in pages]
@@ -101,7 +101,7 @@ def write_image(
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(f"{path}: exists already; pass overwrite=True to replace it")
     if isinstance(image, Tensor):
-        deep = formats.EXTENSIONS.get(path.suffix.lower()) in ("Tiff", "Npy")
+        deep = formats.EXTENSIONS.get(formats.extension(path)) in ("Tiff", "Npy", "Nifti")
         # A picture is clipped only where its source was within black and white, which these floats are not.
         like = np.array([[[-np.inf], [np.inf]]], np.float32) if deep else np.zeros((1, 1, 1), np.uint8)
         image = Picture(image, full_scale(like.dtype), Page(like))
@@ -109,3 +109,8 @@ def write_image(
     if not pictures:
         raise ValueError(f"{path}: there is no page to write")
     formats.encode(path, [picture.to_page() for picture in pictures], pictures[0].white)
+
+
+def _measured(page: Page) -> np.ndarray:
+    missing = page.missing()
+    return page.samples if missing is None else np.where(missing, 0, page.samples)

@@ -19,7 +19,8 @@ class Picture:
 
     Attributes:
         planes: The stored colour channels as float32 ``(C, H, W)``, 0 for black and 1 for white. ``C`` is 1 for gray,
-            3 for RGB, and 4 for CMYK, where 1 is no ink. Float and signed files can reach outside ``[0, 1]``.
+            3 for RGB, 4 for CMYK, where 1 is no ink, or any number of separate channels. Float and signed files can
+            reach outside ``[0, 1]``.
         white: The sample value that 1 stands for.
         source: The samples, alpha and metadata that were read.
     """
@@ -32,12 +33,12 @@ class Picture:
     def from_page(cls, page: Page, white: float) -> "Picture":
         """Scale a decoded page."""
         planes = torch.from_numpy(np.array(page.samples.transpose(2, 0, 1), dtype=np.float32, order="C")).div_(white)
-        return cls(1 - planes if len(planes) == 4 else planes, white, page)
+        return cls(1 - planes if page.is_cmyk else planes, white, page)
 
     @property
     def pixels(self) -> Tensor:
         """The image as gray or RGB: float32 ``(1, H, W)`` or ``(3, H, W)``."""
-        return self.planes[:3] * self.planes[3:] if len(self.planes) == 4 else self.planes
+        return self.planes[:3] * self.planes[3:] if len(self.planes) == 4 and not self.source.separate else self.planes
 
     def with_planes(self, planes: Tensor) -> "Picture":
         """The same file with other content, of any size. Alpha and the resolution are scaled to fit."""
@@ -46,11 +47,19 @@ class Picture:
     def to_page(self) -> Page:
         """The planes in the source's sample type, clipped at black and at white unless the source went past them."""
         source, planes = self.source, self.planes.detach().to("cpu", torch.float32)
-        if planes.ndim != 3 or len(planes) not in (1, 3, 4):
+        separate = source.separate and planes.ndim == 3 and len(planes) == source.samples.shape[2]
+        if planes.ndim != 3 or not (separate or len(planes) in (1, 3, 4)):
             raise ValueError(f"An image has shape (C, H, W) with 1, 3 or 4 channels, not {tuple(planes.shape)}.")
+        missing = source.missing()
+        if missing is not None:
+            rows, columns = (np.arange(n) * old // n for n, old in zip(planes.shape[1:], missing.shape, strict=False))
+            missing = np.broadcast_to(missing[rows][:, columns], (*planes.shape[1:], len(planes)))
+            planes = planes.masked_fill(torch.from_numpy(missing.transpose(2, 0, 1).copy()), 0)
         if not planes.isfinite().all():
             raise ValueError("The image contains NaN or infinity.")
-        values = (1 - planes if len(planes) == 4 else planes).permute(1, 2, 0).numpy() * np.float32(self.white)
+        values = (1 - planes if len(planes) == 4 and not separate else planes).permute(1, 2, 0).numpy() * np.float32(
+            self.white
+        )
         if not (source.samples < 0).any():
             np.maximum(values, 0, out=values)
         if not (source.samples > self.white).any():
@@ -64,7 +73,12 @@ class Picture:
         dpi = source.dpi and (zoom * source.dpi[0], zoom * source.dpi[1])
         # A profile describes one colour space.
         profile = source.profile if len(planes) == source.samples.shape[2] else None
-        return replace(source, samples=quantize(values, source.samples.dtype), alpha=alpha, dpi=dpi, profile=profile)
+        samples = quantize(values, source.samples.dtype)
+        if source.no_data is not None and samples.dtype.kind != "f":  # A measured pixel must not become a missing one.
+            samples[samples == source.no_data] = source.no_data + (1 if source.no_data <= 0 else -1)
+        if missing is not None:
+            samples[missing] = source.no_data
+        return replace(source, samples=samples, alpha=alpha, dpi=dpi, profile=profile, separate=separate)
 
 
 def white_level(samples: Sequence[np.ndarray]) -> float:

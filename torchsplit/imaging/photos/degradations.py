@@ -61,6 +61,12 @@ class Blurred(Degradation):
     def operator(self, window: Window) -> LinearOperator:
         return Blur(self.kernel, "valid")
 
+    def known(self, y: Tensor) -> None:
+        used = self.kernel.abs() > 1e-3 * self.kernel.abs().max()
+        height, width = (int(axis.max() - axis.min()) + 1 for axis in used.nonzero().T)
+        if height > y.shape[-2] or width > y.shape[-1]:
+            raise ValueError(f"the kernel, {width}×{height}, is larger than the image, {y.shape[-1]}×{y.shape[-2]}")
+
     def frame(self, x: Tensor) -> Tensor:
         height, width = self.kernel.shape
         return x[..., (height - 1) // 2 : x.shape[-2] - height // 2, (width - 1) // 2 : x.shape[-1] - width // 2]

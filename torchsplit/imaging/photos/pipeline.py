@@ -1,19 +1,29 @@
 """From a whole image of any size, range and number of channels to the calls that a restorer is trained for."""
 
+import math
 import warnings
 from collections.abc import Callable
+from functools import partial
+from statistics import fmean
+from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ...linear.base import LinearOperator
+from ...linear.mask import Mask
 from ..restorers.base import Restorer
-from .degradations import Degradation
+from .degradations import Blurred, Degradation
 from .noise import OPPONENT, estimate_noise, is_clipped, remove_clipping_bias
+from .noise_model import NoiseModel
+from .stabilise import anscombe, held_near, unbiased_inverse
 from .tiles import Tiling, Window, in_tiles
 
 # Data whose values span less than this is stretched to the contrast that the models are trained on.
 LEAST_SPAN = 0.2
+# Compression hides noise from the estimate, and deblurring with too low a level amplifies every error.
+LEAST_DEBLURRING_SIGMA = 1 / 255
 
 
 @torch.no_grad()
@@ -25,6 +35,7 @@ def restore_tiled(
     *,
     strength: float = 1.0,
     tiling: Tiling = Tiling(),  # noqa: B008
+    weights: Tensor | None = None,
 ) -> Tensor:
     """``model(y, sigma, operator)`` on the observed frame, tile by tile on the model's device.
 
@@ -35,6 +46,7 @@ def restore_tiled(
         degradation: What happened to the image besides noise.
         strength: Above 1 smooths more, below 1 less.
         tiling: How to cut the image.
+        weights: With a forward model, ``sigma`` over the noise level at each pixel of ``y``, of shape ``(H, W)``.
     """
     if model.channels not in (1, len(y)):
         raise ValueError(f"the model is for {model.channels} channels, but the image has {len(y)}; use a gray model")
@@ -47,7 +59,10 @@ def restore_tiled(
 
         def call(planes: Tensor, level: float) -> Tensor:
             planes = planes if known is None else planes.where(known[window].to(device), 0)
-            return _call(model, planes, level, operator, strength)
+            if weights is None or operator is None:
+                return _call(model, planes, level, operator, strength)
+            trust = weights[window].to(device)
+            return _call(model, trust * planes, level, Mask(trust) @ operator, strength)
 
         tile = y[:, window[0], window[1]].to(device)
         x = call(tile, sigma) if model.channels == len(y) else _by_channel(call, tile, sigma)
@@ -94,6 +109,7 @@ def restore_planes(
     *,
     strength: float = 1.0,
     tiling: Tiling = Tiling(),  # noqa: B008
+    weights: Tensor | None = None,
 ) -> Tensor:
     """Restore the planes of a `Picture`, whatever range they fill.
 
@@ -105,6 +121,7 @@ def restore_planes(
         degradation: What happened to the image besides noise.
         strength: Above 1 smooths more, below 1 less.
         tiling: How to cut the image.
+        weights: As in `restore_tiled`.
     """
     results = []
     for stored in planes.split(3):
@@ -115,13 +132,72 @@ def restore_planes(
         gain, centre = _contrast(values, sigma, model.sigma_range)
         # Every forward model maps a constant to itself, so it commutes with this change of units.
         y = y if (gain, centre) == (1, 0.5) else (y - centre).mul_(gain).add_(0.5)
-        x = restore_tiled(model, y, gain * sigma, degradation, strength=strength, tiling=tiling)
+        x = restore_tiled(model, y, gain * sigma, degradation, strength=strength, tiling=tiling, weights=weights)
+        if type(degradation) is Degradation:
+            x = held_near(x, y, gain * sigma * max(strength, 1))
         x = x.sub(0.5).div_(gain).add_(centre)
         if type(degradation) is Degradation and min(sigma, measured) > 1e-3 and is_clipped(values):
             for rows in x.split(128, dim=1):
                 rows.copy_(remove_clipping_bias(rows, min(sigma, measured)))
         results.append(x.expand(len(stored), -1, -1))
     return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def restore_noisy(
+    models: Callable[[int], Restorer],
+    planes: Tensor,
+    noise: NoiseModel,
+    degradation: Degradation,
+    *,
+    strength: float = 1.0,
+    tiling: Tiling = Tiling(),  # noqa: B008
+) -> Tensor:
+    """`restore_planes` for one gray or RGB image with any kind of noise."""
+    denoising, known = type(degradation) is Degradation, degradation.known(planes)
+    restore = partial(restore_planes, models, degradation=degradation, strength=strength, tiling=tiling)
+    sigma = math.sqrt(fmean(level**2 for level in noise.levels))
+    if isinstance(degradation, Blurred):
+        sigma = max(sigma, LEAST_DEBLURRING_SIGMA * min(1.0, float(planes.max() - planes.min())))
+    if denoising and sigma == 0:
+        return planes
+    if noise.kind == "shot" and isinstance(degradation, Blurred):  # A square root does not commute with a blur.
+        local = avg_pool2d(planes, 9, 1, 4, count_include_pad=False)
+        variance = sum(g * (m - o).clamp_min(g / 2) for g, o, m in zip(noise.gains, noise.offsets, local, strict=True))
+        variance = cast(Tensor, variance) / len(planes)
+        typical = float(variance.flatten()[:: 1 + variance.numel() // 100_000].quantile(0.3))
+        return restore(planes, typical**0.5, 0.0, weights=(typical / variance).sqrt().clamp_max(1))
+    if noise.kind == "shot":
+        return _stabilised(restore, planes, noise, known, keep_mean=denoising)
+    if len(set(noise.levels)) > 1:
+        factors = planes.new_tensor([sigma / level for level in noise.levels]).view(-1, 1, 1)
+        return (restore((planes - 0.5) * factors + 0.5, sigma, 0.0) - 0.5) / factors + 0.5
+    x = restore(planes, sigma, sigma if noise.kind == "white" else 0.0)
+    if noise.kind == "correlated" and denoising and len(x) == 3 and min(x.shape[1:]) >= 32:
+        # Blotches of colour are wider than the model sees, so it goes over a reduced copy too.
+        small = avg_pool2d(x, 4, ceil_mode=True)
+        change = restore(small, 0.35 * sigma, 0.0) - small
+        change = interpolate((change - change.mean(0))[None], scale_factor=4, mode="bilinear")
+        x += change[0, :, : x.shape[1], : x.shape[2]]
+    return x
+
+
+def _stabilised(
+    restore: Callable[..., Tensor], planes: Tensor, noise: NoiseModel, known: Tensor | None, keep_mean: bool
+) -> Tensor:
+    lines = list(zip(noise.gains, noise.offsets, noise.levels, strict=True))
+    even = torch.stack([anscombe(y, g, o) if g else y / (s or 1) for y, (g, o, s) in zip(planes, lines, strict=True)])
+    # The level is 1 if the line is right and the counts are not very low. Measuring it allows for both.
+    level = estimate_noise(even + 2, mask=known)
+    values = even.flatten() if known is None else even[:, known].flatten()
+    low, high = values[:: 1 + len(values) // 100_000].quantile(values.new_tensor([0.001, 0.999])).tolist()
+    span = max(high - low, 6 * level, 1e-6)
+    x = restore((even - low) / span, level / span, 0.0) * span + low
+    x = torch.stack([unbiased_inverse(m, g, o) if g else m * (s or 1) for m, (g, o, s) in zip(x, lines, strict=True)])
+    if keep_mean:
+        zero = planes.new_tensor(noise.offsets).view(-1, 1, 1)
+        means = [(t - zero).mean((1, 2), keepdim=True) for t in (planes, x)]
+        x = zero + (x - zero) * (means[0] / means[1]).nan_to_num(1).clamp(0.5, 2)
+    return x
 
 
 def _contrast(values: Tensor, sigma: float, trained: tuple[float, float]) -> tuple[float, float]:

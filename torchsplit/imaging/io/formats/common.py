@@ -1,6 +1,7 @@
-"""PNG, JPEG, BMP and WebP through Pillow, with imagecodecs where Pillow would lose bits."""
+"""The formats that Pillow reads, with imagecodecs where Pillow would lose bits."""
 
 import io
+import re
 import struct
 import warnings
 from importlib import import_module
@@ -14,18 +15,21 @@ from .page import ORIENTATION_TAG, Page, require_size, split_alpha, upright
 
 PNG_DEPTH_OFFSET = 24
 PNG_HEADER_END = 33
+NETPBM = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\n]*\n)+(\d+)" + rb"\s")
 
 
 def read(path: Path, kind: str, max_megapixels: float) -> Page:
-    """Decode a file of a kind that is spelled as in Pillow's plugins: Png, Jpeg, Bmp or WebP."""
+    """Decode a file of a kind that is spelled as in Pillow's plugins, such as Png or WebP."""
     # Image.open would apply Pillow's own size limit, which only a process-wide setting can change.
-    opener = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
+    name = kind.replace("2000", "2K")
+    opener = getattr(import_module(f"PIL.{name.replace('Dib', 'Bmp')}ImagePlugin"), f"{name}ImageFile")
     with opener(path) as image:
         require_size(image.width * image.height, max_megapixels)
-        if getattr(image, "n_frames", 1) > 1:
+        if getattr(image, "n_frames", 1) > 1 and kind != "Psd":
             raise ValueError("is an animation; save its frames as separate files or as a multi-page TIFF")
-        image.load()
-        array = _png_16(path) if kind == "Png" else None
+        array = _deep(path, kind)
+        if array is None or kind == "Png":
+            image.load()
         if array is None:
             array = _eight_bits(image)
         orientation, exif = _exif(image, path)
@@ -52,16 +56,28 @@ def _exif(image: Image.Image, path: Path) -> tuple[object, bytes | None]:
         return orientation, None
 
 
-def _png_16(path: Path) -> np.ndarray | None:
+def _deep(path: Path, kind: str) -> np.ndarray | None:
+    """The samples of a file of more than 8 bits, which Pillow would cut or rescale."""
     with path.open("rb") as file:
-        if file.read(PNG_HEADER_END)[PNG_DEPTH_OFFSET] != 16:
-            return None
-    from imagecodecs import png_decode
+        start = file.read(1024)
+    if kind == "Ppm" and (header := NETPBM.match(start)) and int(header[4]) > 255:
+        body, shape = (
+            path.read_bytes()[header.end() :],
+            (int(header[3]), int(header[2]), 3 if header[1] in b"36" else 1),
+        )
+        values = np.frombuffer(body, ">u2") if header[1] in b"56" else np.array(body.split(), np.uint16)
+        return values[: np.prod(shape)].reshape(shape)
+    if kind in ("Jpeg2000", "Avif") or (kind == "Png" and start[PNG_DEPTH_OFFSET] == 16):
+        import imagecodecs
 
-    return png_decode(path.read_bytes())
+        array = getattr(imagecodecs, f"{kind.lower().replace('2000', '2k')}_decode")(path.read_bytes())
+        return None if array.dtype == np.uint8 else array
+    return None
 
 
 def _eight_bits(image: Image.Image) -> np.ndarray:
+    if image.mode in ("I", "F") or image.mode.startswith("I;"):  # One deep channel, which Pillow keeps.
+        return np.asarray(image)
     mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
     if image.has_transparency_data:
         mode += "A"
@@ -91,10 +107,20 @@ def write(path: Path, kind: str, page: Page) -> None:
         "Png": {"pnginfo": page.details.get("png"), "compress_level": 3},
         "Jpeg": {"quality": 95, "subsampling": 0},
         "WebP": {"lossless": True, "exact": True},
+        "Avif": {"quality": 100, "subsampling": "4:4:4"},
     }
     options = {name: value for name, value in known.items() if value} | settings.get(kind, {})
     array = page.interleaved()
-    if array.dtype == np.uint16:
+    if kind == "Jpeg2000":
+        from imagecodecs import jpeg2k_encode
+
+        path.write_bytes(jpeg2k_encode(array, codecformat="jp2", reversible=True))
+    elif kind == "Ppm" and array.dtype == np.uint16:
+        header = b"P%d\n%d %d\n65535\n" % (3 + array.ndim, *array.shape[1::-1])
+        path.write_bytes(header + array.astype(">u2").tobytes())
+    elif kind == "Qoi":
+        Image.fromarray(array).convert("RGB" if page.alpha is None else "RGBA").save(path, kind)
+    elif array.dtype == np.uint16:
         path.write_bytes(_encode_png_16(array, options))
     elif kind == "Bmp" and page.alpha is not None:
         # Pillow's header does not declare the fourth channel, so readers ignore it.

@@ -18,6 +18,7 @@ class Capacity(NamedTuple):
     profile: bool = True
     pages: bool = False
     side: int = 2**31 - 1
+    no_data: bool = False
 
 
 CAPACITIES = {
@@ -25,7 +26,13 @@ CAPACITIES = {
     "Jpeg": Capacity((np.uint8,), alpha=False, cmyk=True, side=65500),
     "Bmp": Capacity((np.uint8,), profile=False),
     "WebP": Capacity((np.uint8,), side=16383),
-    "Tiff": Capacity(cmyk=True, pages=True),
+    "Tiff": Capacity(cmyk=True, pages=True, no_data=True),
+    "Nifti": Capacity(alpha=False, profile=False, pages=True),
+    "Ppm": Capacity((np.uint8, np.uint16), alpha=False, profile=False),
+    "Jpeg2000": Capacity((np.uint8, np.uint16), profile=False),
+    "Avif": Capacity((np.uint8,), side=65535),
+    **dict.fromkeys(["Gif", "Pcx"], Capacity((np.uint8,), alpha=False, profile=False, side=65535)),
+    **dict.fromkeys(["Tga", "Sgi", "Qoi", "Dds", "Im"], Capacity((np.uint8,), profile=False, side=65535)),
     "Npy": Capacity(profile=False, pages=True),
 }
 
@@ -33,6 +40,10 @@ CAPACITIES = {
 def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[str]]:
     """A page that fits ``capacity``, and what was given up for it. ``white`` is the sample value of white."""
     losses = []
+    if page.separate and page.samples.shape[2] not in (1, 3) and not capacity.pages:
+        raise ValueError(f"this format cannot hold {page.samples.shape[2]} separate channels; write .tif or .npy")
+    if page.no_data is not None and not capacity.no_data:
+        losses.append("the no-data value is no longer declared")
     if page.alpha is not None and not capacity.alpha:
         page = replace(page, alpha=None)
         losses.append("alpha is dropped")
@@ -45,7 +56,7 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
             alpha = quantize(alpha * (full_scale(dtype) / opaque), dtype)
         page = replace(page, samples=quantize(page.samples * np.float32(full_scale(dtype) / white), dtype), alpha=alpha)
         white = full_scale(dtype)
-    if page.samples.shape[2] == 4 and not capacity.cmyk:
+    if page.is_cmyk and not capacity.cmyk:
         page = replace(page, samples=_cmyk_to_rgb(page, white), profile=None)
         losses.append("CMYK becomes RGB")
     if page.profile and not capacity.profile:

@@ -18,7 +18,7 @@ def _axes(shape: tuple[int, ...]) -> str:
             return pages + "HWC"
         if shape[-3] in (1, 3):
             return pages + "CHW"
-        if shape[-1] in (2, 4):
+        if shape[-1] in (2, 4) or (shape[-1] <= 16 and 2 * shape[-1] <= min(shape[-3:-1])):
             return pages + "HWC"
         if not pages:
             return "NHW"
@@ -32,8 +32,11 @@ def read(path: Path, max_megapixels: float) -> list[Page]:
     padded = axes + "".join(axis for axis in "NHC" if axis not in axes)
     stack = array.reshape(array.shape + (1,) * (4 - array.ndim)).transpose([padded.index(axis) for axis in "NHWC"])
     require_size(stack.shape[0] * stack.shape[1] * stack.shape[2], max_megapixels)
-    colors = 3 if stack.shape[3] >= 3 else 1
-    return [Page(*split_alpha(np.array(page), colors), details={"npy": axes}) for page in stack]
+    colors = stack.shape[3]
+    return [
+        Page(*split_alpha(np.array(page), colors), details={"npy": axes}, separate=colors not in (1, 3))
+        for page in stack
+    ]
 
 
 def write(path: Path, pages: Sequence[Page]) -> None:

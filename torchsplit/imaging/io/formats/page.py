@@ -20,6 +20,8 @@ class Page:
         exif: The EXIF block, without its orientation.
         dpi: The horizontal and vertical resolution.
         details: What only one format understands, under that format's name.
+        separate: Whether the channels, of any number, are measurements of their own rather than colours.
+        no_data: The sample value that the file declares to mean a missing pixel.
     """
 
     samples: np.ndarray
@@ -28,6 +30,21 @@ class Page:
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
     details: dict[str, Any] = field(default_factory=dict)
+
+    separate: bool = False
+    no_data: float | None = None
+
+    @property
+    def is_cmyk(self) -> bool:
+        """Whether the channels are inks."""
+        return self.samples.shape[2] == 4 and not self.separate
+
+    def missing(self) -> np.ndarray | None:
+        """Which samples hold the `no_data` value, if any does."""
+        if self.no_data is None:
+            return None
+        found = np.isnan(self.samples) if np.isnan(self.no_data) else self.samples == self.no_data
+        return found if found.any() else None
 
     def interleaved(self) -> np.ndarray:
         """The samples with alpha as their last channel; ``(H, W)`` if that makes one channel."""
