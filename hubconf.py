@@ -28,3 +28,13 @@ def adaptive_gray(device="cpu"):
 def adaptive_color(device="cpu"):
     """The guided equilibrium restorer of colour images."""
     return _ts.load("adaptive-color", device=device)
+
+
+def mri(device="cpu"):
+    """The restorer of MRI, trained through its operators."""
+    return _ts.load("mri", device=device)
+
+
+def ct(device="cpu"):
+    """The restorer of CT, trained through its operators."""
+    return _ts.load("ct", device=device)

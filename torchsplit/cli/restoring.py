@@ -10,6 +10,7 @@ from ..imaging.io.formats.page import full_scale, require_size
 from ..imaging.photos.degradations import Degradation
 from . import outputs
 from .job import Failures, Models, choose_device, read_degradation
+from .messages import say
 from .pages import restore_pages
 
 

@@ -123,19 +123,23 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
     luma = {k: _band(planes[:1], k) for k in (1, 2, 4, 8)}
     if not all(luma.values()):
         return 0.0
-    levelled, level, strong = luma[8] < 1.45 * luma[4], min(luma[8], 1.6 * luma[4]), STRONG
+    levelled, level, strong, most = luma[8] < 1.45 * luma[4], min(luma[8], 1.6 * luma[4]), STRONG, math.inf
+    doubt = 1.0
     if len(image) == 3:
-        chroma = {k: _band(planes[1:], k) for k in (1, 2, 8)}
+        chroma = {k: _band(planes[1:], k) for k in (1, 2, 4, 8)}
         is_white = chroma[1] > 0.7 * chroma[2] and chroma[1] > 0.3 * luma[1]
         level, strong = 1.3 * math.sqrt(level * max(chroma[8], level / 4)), max(STRONG, 1.2 * chroma[8])
+        most = max(TYPICAL, 2 * chroma[8])
+        # Weak colour that grows with the scale as a scene's does, and not in a camera's wide blotches.
+        doubt = 0.4 if chroma[8] < min(2.9 * chroma[4], luma[4]) else 1.0
     else:
         is_white = fine > 0.62 * luma[1] or not (luma[8] < 1.6 * luma[4] or (sharp and luma[4] < STRONG / 2))
     if (is_white or not (sharp or levelled)) and not forced:
         return 0.0
     if levelled or forced:
-        level = max(1.2 * luma[4], min(level, TYPICAL))
+        level = max(min(1.2 * luma[4], most), min(level, TYPICAL))
     else:  # It may be texture, so the estimate is drawn toward what cameras leave, and fades where it is far more.
-        level = min(1.8 * level, math.sqrt(level * TYPICAL)) * min(1.0, strong / luma[4]) ** 1.5
+        level = doubt * min(3.5 * luma[4], TYPICAL * (level / TYPICAL) ** (1 / 3)) * min(1.0, strong / luma[4])
     return level if sharp else min(level, luma[2])
 
 
@@ -172,6 +176,10 @@ def _shot_line(plane: Tensor, forced: bool) -> tuple[float, float] | None:
     gain, middle = torch.linalg.lstsq(design, trust[:, None]).solution[:, 0].tolist()
     fitted = gain * (means - centre) + middle
     misfit = (fitted / variances - 1).square().mean().sqrt()
-    if gain <= 0 or fitted[0] <= 0 or not (forced or (fitted[-1] > 1.7 * fitted[0] and misfit < 0.2)):
+    if (
+        gain <= 0
+        or fitted[0] <= 0
+        or not (forced or (fitted[-1] > (1.8 + 15 / len(blocks) ** 0.5) * fitted[0] and misfit < 0.2))
+    ):
         return None
     return gain, float(centre) - middle / gain

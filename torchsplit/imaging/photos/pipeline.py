@@ -22,6 +22,8 @@ from .tiles import Tiling, Window, in_tiles
 
 # Data whose values span less than this is stretched to the contrast that the models are trained on.
 LEAST_SPAN = 0.2
+# The level of stabilised noise is 1 where the line is exact. Too low a level costs far more than too high a one.
+STABILISED = 1.1
 # Compression hides noise from the estimate, and deblurring with too low a level amplifies every error.
 LEAST_DEBLURRING_SIGMA = 1 / 255
 
@@ -186,12 +188,10 @@ def _stabilised(
 ) -> Tensor:
     lines = list(zip(noise.gains, noise.offsets, noise.levels, strict=True))
     even = torch.stack([anscombe(y, g, o) if g else y / (s or 1) for y, (g, o, s) in zip(planes, lines, strict=True)])
-    # The level is 1 if the line is right and the counts are not very low. Measuring it allows for both.
-    level = estimate_noise(even + 2, mask=known)
     values = even.flatten() if known is None else even[:, known].flatten()
     low, high = values[:: 1 + len(values) // 100_000].quantile(values.new_tensor([0.001, 0.999])).tolist()
-    span = max(high - low, 6 * level, 1e-6)
-    x = restore((even - low) / span, level / span, 0.0) * span + low
+    span = max(high - low, 6 * STABILISED)
+    x = restore((even - low) / span, STABILISED / span, 0.0) * span + low
     x = torch.stack([unbiased_inverse(m, g, o) if g else m * (s or 1) for m, (g, o, s) in zip(x, lines, strict=True)])
     if keep_mean:
         zero = planes.new_tensor(noise.offsets).view(-1, 1, 1)
