@@ -15,4 +15,4 @@ data:
   class_path: torchsplit.training.SimulatedScans
   init_args: {modality: ct, phantoms: 0.4, patch_size: 64, batch_size: 2}
 trainer:
-  max_time: "00:00:22:00"
+  max_time: "00:00:17:00"

@@ -4,9 +4,7 @@
 format: 1
 model:
   loss: mse
-  optimizer: {class_path: torchsplit.training.Muon}
   learning_rate: 0.0015
-  rate_factors: {"prior.*": 6, "network.*": 20}
 data:
   inputs: null
   patch_size: 64

@@ -155,7 +155,7 @@ def test_sigma_outside_the_trained_range_is_pointed_out(cli, small, sigma, messa
         ("a.png -o a.png", "is the input itself"),
         ("a.png -o .", "is the input itself"),
         ("a.png -o nan.npy", "exists already"),
-        ("a.png -o b.gif", "b.gif: the extension"),
+        ("a.png -o b.xyz", "b.xyz: the extension"),
         ("a.png -o notes.txt/b.png", "not a writable folder"),
         ("a.png nan.npy -o b.png", "give a folder"),
         ("a.png -o b.png --format tif", "contradicts"),

@@ -64,7 +64,7 @@ LOSSLESS = [
 def test_values_are_read_right_and_written_back_unchanged(tmp_path, suffix, dtype, channels):
     array = samples((7, 5, channels) if channels > 1 else (7, 5), dtype)
     path = save(tmp_path / f"é a{suffix}", array)
-    colors = np.atleast_3d(array)[..., : 3 if channels > 2 else 1]
+    colors = np.atleast_3d(array)[..., : channels if suffix == ".npy" else 3 if channels > 2 else 1]
     pixels = read_image(path).pixels
     assert pixels.dtype == torch.float32
     np.testing.assert_allclose(pixels.permute(1, 2, 0), colors / float(array.max()), atol=1e-3)

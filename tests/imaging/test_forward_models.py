@@ -9,7 +9,7 @@ from skimage.transform import iradon, radon
 
 import torchsplit as ts
 from torchsplit import imaging
-from torchsplit.imaging.forward_models import ct
+from torchsplit.imaging.forward_models import projector
 
 TASKS = [
     imaging.Denoising(),
@@ -76,8 +76,8 @@ def test_ct_gives_the_length_of_a_chord():
 def test_ct_is_the_same_in_pieces(monkeypatch):
     x, H = blob(17), imaging.CT(17, 7)
     y, back = H(x), H.normal(x)
-    monkeypatch.setattr(ct, "_PAIRS_AT_ONCE", 3 * 17 * 17)
-    monkeypatch.setattr(ct, "_PAIRS_KEPT", 0)
+    monkeypatch.setattr(projector, "PAIRS_AT_ONCE", 3 * 17 * 17)
+    monkeypatch.setattr(projector, "PAIRS_KEPT", 0)
     assert_allclose(H.prepare(x)(x), y)
     assert_allclose(H.prepare(x).normal(x), back)
 

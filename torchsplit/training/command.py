@@ -24,7 +24,7 @@ from .network import NetworkModule
 from .pairs import ImagePairs
 from .parser import Parser, require_values, shorten
 from .pictures import ValidationPictures
-from .recipe import choose_classes, default_denoiser
+from .recipe import DENOISER_SETTINGS, choose_classes, default_denoiser
 
 CONFIG = "config.yaml"
 
@@ -101,7 +101,10 @@ class TrainingCLI(LightningCLI):
                 raise ValueError("Give --data.targets with --config pairs, or none with --config self-supervised.")
             if model.net is None:
                 net, model.start_from = default_denoiser(data.inputs, model.start_from)
-                model.net = self.parser.parse_object({"model": {"net": net}}).model.net
+                suited = {"net": net} | (DENOISER_SETTINGS if data.targets is not None else {})
+                parsed = self.parser.parse_object({"model": suited}).model
+                for name in suited:
+                    model[name] = parsed[name] if model[name] is None else model[name]
         self.config.out = self.config.out or f"runs/{self.run_name}"
         self.out = Path(self.config.out).expanduser()
 

@@ -15,6 +15,12 @@ from .network import NetworkModule
 from .pairs import ImagePairs
 from .restoration import RestorationModule
 
+DENOISER_SETTINGS = {
+    "optimizer": {"class_path": "torchsplit.training.Muon"},
+    "rate_factors": {"prior.*": 6, "network.*": 20},
+}
+"""What suits the default network on pairs, where the settings say nothing else."""
+
 
 def choose_classes(configs: Sequence[dict[str, Any]], options: Sequence[str]) -> tuple[type, type]:
     """The classes that take the ``model`` and ``data`` settings. A base class stands for a ``class_path``."""

@@ -64,7 +64,7 @@ class Blurred(Degradation):
     def known(self, y: Tensor) -> None:
         used = self.kernel.abs() > 1e-3 * self.kernel.abs().max()
         height, width = (int(axis.max() - axis.min()) + 1 for axis in used.nonzero().T)
-        if height > y.shape[-2] or width > y.shape[-1]:
+        if height > max(y.shape[-2], 3) or width > max(y.shape[-1], 3):
             raise ValueError(f"the kernel, {width}×{height}, is larger than the image, {y.shape[-1]}×{y.shape[-2]}")
 
     def frame(self, x: Tensor) -> Tensor:

@@ -123,6 +123,8 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
     luma = {k: _band(planes[:1], k) for k in (1, 2, 4, 8)}
     if not all(luma.values()):
         return 0.0
+    if luma[2] > 1.25 * luma[1] and luma[4] < 1.18 * luma[2]:  # Shared by next neighbours only.
+        return luma[2]
     levelled, level, strong, most = luma[8] < 1.45 * luma[4], min(luma[8], 1.6 * luma[4]), STRONG, math.inf
     doubt = 1.0
     if len(image) == 3:
@@ -133,11 +135,12 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
         # Weak colour that grows with the scale as a scene's does, and not in a camera's wide blotches.
         doubt = 0.4 if chroma[8] < min(2.9 * chroma[4], luma[4]) else 1.0
     else:
-        is_white = fine > 0.62 * luma[1] or not (luma[8] < 1.6 * luma[4] or (sharp and luma[4] < STRONG / 2))
+        slows = luma[8] < 1.6 * luma[4] or (luma[4] < 1.7 * luma[2] and luma[2] > 2.4 * luma[1])
+        is_white = fine > 0.62 * luma[1] or not (slows or (sharp and luma[4] < STRONG / 2))
     if (is_white or not (sharp or levelled)) and not forced:
         return 0.0
     if levelled or forced:
-        level = max(min(1.2 * luma[4], most), min(level, TYPICAL))
+        level = max(min(TYPICAL * (luma[4] / TYPICAL) ** 0.75, most, 2 * luma[4]), min(level, TYPICAL))
     else:  # It may be texture, so the estimate is drawn toward what cameras leave, and fades where it is far more.
         level = doubt * min(3.5 * luma[4], TYPICAL * (level / TYPICAL) ** (1 / 3)) * min(1.0, strong / luma[4])
     return level if sharp else min(level, luma[2])

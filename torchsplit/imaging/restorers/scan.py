@@ -28,6 +28,8 @@ COUNT = 30
 """The conjugate gradients of an earlier stage. The last takes half as many again before its solve."""
 SMOOTHING = 20.0
 """About the prior's response over that of the squared gradient."""
+MOST_WEIGHT = 1500.0
+"""A larger weight would gain little, and slow the conjugate gradients."""
 SEEN = 0.25
 """The mean eigenvalue to which ``H*H`` is scaled."""
 
@@ -107,7 +109,7 @@ class ScanRestorer(GuidedRestorer):
                 view = scan.toward_data(x, 4 * pull * variances) if guide is None else guide
             prior = self._scan_prior(view, scan, contrast, level, 0.02 * realness)
             with full_precision(y.device):
-                weight = 2.5 * trust * variances
+                weight = 1 / (1 / (2.5 * trust * variances) + 1 / MOST_WEIGHT)
                 C = LeastSquares(given if y.requires_grad else scan.H, data.y, weight=weight * scan.unit) + prior
                 x = scan.solve(C, x, weight, constraint, thorough=not self.training, last=n == count - 1)
         return self.network, x, constrained(C, constraint)
