@@ -1,65 +1,68 @@
-"""Multi-coil MRI from a quarter of k-space: zero filling, tuned total variation, and a pretrained model.
+"""Multi-coil MRI from a file in fastMRI's HDF5 layout: zero filling, total variation, and the pretrained model.
 
-The images are the Shepp–Logan phantom and an abdominal slice that pydicom bundles; the coils and the data are
-simulated. Total variation gets the best of several weights, judged against the truth. The model gets no tuning.
+The file's ``kspace`` has the shape (slices, coils, rows, columns), or no axis of coils. If it has no ``mask``, it is
+fully sampled: a quarter of its columns are kept, and the results are scored against all of them. Without a file, one is
+simulated from an abdominal slice that pydicom bundles.
 """
 
 import argparse
+import io
 from pathlib import Path
 
+import h5py
 import matplotlib.pyplot as plt
 import pydicom.examples
 import torch
-from skimage.data import shepp_logan_phantom
 from skimage.transform import resize
 
 import torchsplit as ts
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("scan", nargs="?", type=Path, metavar="FILE.h5")
+parser.add_argument("--slice", type=int, help="default: the middle one")
 parser.add_argument("--out", type=Path, default=Path("runs/examples"))
-parser.add_argument("--model", default="fast-gray", help="a pretrained model's name, or a checkpoint")
-parser.add_argument("--quick", action="store_true", help="tiny images and a loose tolerance")
+parser.add_argument("--model", default="mri", help="a pretrained model's name, or a checkpoint")
+parser.add_argument("--quick", action="store_true", help="a small simulated scan and a loose tolerance")
 args = parser.parse_args()
-
-SIZE, TOL, SIGMA = (24, 1e-2, 0.01) if args.quick else (96, 1e-4, 0.01)
-WEIGHTS = 2.5e-4 * 2.0 ** torch.arange(4)
+torch.manual_seed(0)
 
 
-def psnr(x, truth):
-    return -10 * torch.nn.functional.mse_loss(x.clamp(0, 1), truth).log10().item()
+def simulated(size):
+    image = pydicom.examples.overlay.pixel_array[:, 92:392]
+    x = torch.tensor(resize(image / image.max(), (size, size)), dtype=torch.complex64)[None, None]
+    kspace = ts.imaging.MRI(torch.ones(size), ts.imaging.coil_maps((size, size), 8))(x)
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file["kspace"] = 1e-4 * (kspace + 0.01 * torch.randn_like(kspace)).numpy()
+    return buffer
 
 
-@torch.no_grad()
-def reconstruct(truth, model):
-    generator = torch.Generator().manual_seed(0)
-    mask = ts.imaging.cartesian_mask(SIZE, acceleration=4, generator=generator)
-    coils = ts.imaging.coil_maps((SIZE, SIZE), 8, generator=generator)
-    H = ts.imaging.MRI(mask, coils) @ ts.AsComplex()  # A real image, complex data.
-    y = H(truth)
-    y = y + SIGMA * mask * torch.view_as_complex(torch.randn(*y.shape, 2, generator=generator))
+with h5py.File(args.scan or simulated(48 if args.quick else 160)) as file:
+    full = torch.from_numpy(file["kspace"][len(file["kspace"]) // 2 if args.slice is None else args.slice])
+    given = torch.from_numpy(file["mask"][...]).bool() if "mask" in file else None
+full = full.view(1, -1, *full.shape[-2:]).cfloat()
+width = full.shape[-1]
+mask = ts.imaging.cartesian_mask(width, 4, center=min(0.25, max(0.08, 12 / width))) if given is None else given
+mask = mask & (full != 0).flatten(0, 2).any(0)  # Scanners pad k-space with zeros.
+y = full * mask
+maps = ts.imaging.estimate_coil_maps(y) if y.shape[1] > 1 else None
+H = ts.imaging.MRI(mask, maps)
 
-    # Samples are independent, so one solve tries every weight.
-    copies = y.expand(len(WEIGHTS), -1, -1, -1)
-    tv = ts.CondatVu(A=ts.Box(0, 1), B=ts.GroupL2(WEIGHTS), L=ts.Gradient(), C=ts.LeastSquares(H, copies))
-    tries = ts.solve(tv, H.adjoint(copies), tol=TOL, max_iter=3000).x.split(1)
-    best = max(range(len(tries)), key=lambda k: psnr(tries[k], truth))
-    return {
-        "zero filling": H.adjoint(y),
-        f"TV, weight {WEIGHTS[best]:.2g}": tries[best],
-        Path(args.model).stem: model(y, sigma=SIGMA, operator=H),
+with torch.no_grad():
+    start = H.adjoint(y)
+    tv = ts.CondatVu(B=ts.GroupL2(0.002 * start.abs().max()), L=ts.Gradient(), C=ts.LeastSquares(H, y))
+    results = {
+        "zero filling": start,
+        "total variation": ts.solve(tv, start, tol=1e-2 if args.quick else 1e-4, max_iter=3000).x,
+        Path(args.model).stem: ts.load(args.model)(y, None if args.model == "mri" else 0.01 * start.abs().max(), H),
     }
+truth = ts.imaging.MRI(torch.ones(width), maps).adjoint(full).abs()
 
-
-model = ts.load(args.model)
-images = {"phantom": shepp_logan_phantom(), "abdomen": pydicom.examples.overlay.pixel_array[:, 92:392]}
-figure, axes = plt.subplots(2, 4, figsize=(12, 6.4), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
-for row, (name, image) in zip(axes, images.items(), strict=True):
-    truth = torch.tensor(resize(image / image.max(), (SIZE, SIZE)), dtype=torch.float32)[None, None]
-    results = {f"{method}: {psnr(x, truth):.2f} dB": x for method, x in reconstruct(truth, model).items()}
-    print(f"{name}:", "; ".join(results))
-    for axis, (title, x) in zip(row, {name: truth, **results}.items(), strict=True):
-        axis.imshow(x[0, 0], cmap="gray", vmin=0, vmax=0.7)
-        axis.set_title(title)
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
+for axis, (name, x) in zip(axes, results.items(), strict=True):
+    score = "" if given is not None else f": {ts.imaging.psnr(x.abs() / truth.max(), truth / truth.max()):.2f} dB"
+    print(name + score)
+    axis.imshow(x[0, 0].abs(), cmap="gray", vmin=0, vmax=0.8 * truth.max())
+    axis.set_title(name + score)
 args.out.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.out / "mri.png")
 plt.close(figure)

@@ -19,12 +19,16 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
     try:
+        temporary.touch()
+        mode = temporary.stat().st_mode  # That of the umask. Some writers replace the file by a private one.
         yield temporary
         # Without this, a power cut can leave the new name pointing at an empty file.
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         if target.is_file():
             shutil.copymode(target, temporary)
+        else:
+            temporary.chmod(mode)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.cuda import is_current_stream_capturing as capturing
 
 from .spaces import Vector, leaves
 
@@ -20,9 +21,9 @@ def is_concrete(t: Tensor) -> bool:
 def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
     """Raise `ValueError` unless ``condition`` holds everywhere.
 
-    A traced graph asserts the condition when it runs. ``detail`` adds to the message, and may read tensors' values.
+    A traced or captured graph asserts the condition when it runs. ``detail`` adds to the message, and may read tensors' values.
     """
-    if isinstance(condition, Tensor) and not is_concrete(condition):
+    if isinstance(condition, Tensor) and (not is_concrete(condition) or (condition.is_cuda and capturing())):
         torch._assert_async(condition.all(), message)
     elif not (condition.all() if isinstance(condition, Tensor) else condition):
         raise ValueError(message if detail is None else f"{message} {detail()}")

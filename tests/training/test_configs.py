@@ -22,7 +22,7 @@ def logged(run):
     return [(name, float(value)) for row in rows for name, value in row.items() if value]
 
 
-@pytest.mark.parametrize("name", sorted(CONFIGS.keys() - {"pairs", "self-supervised"}))
+@pytest.mark.parametrize("name", sorted(CONFIGS.keys() - {"pairs", "self-supervised", "mri-scans", "ct-scans"}))
 def test_every_config_for_clean_images_takes_a_step(name, images, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     one_step = ["--trainer.max_steps=1", "--trainer.log_every_n_steps=1", "--trainer.devices=1"]
@@ -66,3 +66,15 @@ def test_training_starts_from_the_weights_of_a_checkpoint():
     torch.testing.assert_close(heir.guide.state_dict(), source.guide.state_dict())
     with pytest.raises(ValueError, match="No weight"):
         RestorationModule(torch.nn.Linear(1, 1), start_from=path)
+
+
+@pytest.mark.parametrize("name", ["mri", "ct"])
+def test_a_scan_model_is_trained_by_its_config(name, images, tmp_path):
+    data = [
+        f"--data.init_args.{setting}" for setting in (f"folders=[{images}]", "patch_size=24", "validation_batches=1")
+    ]
+    run = fit([f"--config={name}-scans", f"--out={tmp_path}", "--trainer.max_steps=2", *data])
+    trained, shipped = ts.load(run / "best.safetensors"), ts.imaging.checkpoint_info(name)
+    assert trained.architecture == shipped.keywords and (trained.schedule.abs().amax((1, 2)) > 0).all()
+    assert shipped.path.stat().st_size < 5e6
+    assert trained.guarantee in " ".join(shipped.path.with_suffix(".md").read_text(encoding="utf-8").split())

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -47,7 +48,7 @@ class Models:
         self.units: Units | None = None
         self.blind: nn.Module | None = None
         self._available = set(available_models())
-        self._loaded: dict[str, Restorer] = {}
+        self._loaded: dict[str, Any] = {}
         self._only: str | None = None
         # A few unrolled layers are enough to denoise. The other tasks need an iteration that runs until it settles.
         self._families = ["fast", "adaptive", "firm"] if task == "denoise" else ["adaptive", "fast", "firm"]

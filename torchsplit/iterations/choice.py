@@ -42,6 +42,14 @@ def choose(
 
     A letter is a preference. An operator that lacks what its letter needs moves to a role that it fits: a ``C`` that
     is only Lipschitz becomes ``Q``, and an ``A`` without a resolvent is evaluated. The dual is the chosen method's.
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        C: α-cocoercive.
+        Q: monotone and β-Lipschitz.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        D: the partner of ``B`` in the parallel sum; none if omitted.
     """
     terms = _Terms()
     composite = L is not None or D is not None or is_list(B)

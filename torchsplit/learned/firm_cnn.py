@@ -35,6 +35,11 @@ class FirmCNN(FirmNetwork):
         boundary: what lies outside the input: its mirror images, or its periodic copies.
         scale: the typical size of the noise to remove, which sets where the lines bend at first.
         tolerance: the relative error allowed at other steps; by default, rounding error.
+
+    Example:
+        >>> J, (u, v) = ts.learned.FirmCNN(1).resolvent, torch.rand(2, 1, 1, 8, 8)
+        >>> bool((J(u, 1.0) - J(v, 1.0)).norm() <= (u - v).norm())
+        True
     """
 
     def __init__(

@@ -58,6 +58,11 @@ class Ridge(_OnFilters):
         max_gain: The cap on ``‖L‖²``, which is learned and starts at 27% of it. A higher cap smooths flat areas more,
             and the iterations of a solve grow with its square root.
         B: A single-valued operator on ``filters`` channels, such as ``Spline(filters)``, in place of the clip.
+
+    Example:
+        >>> prior = ts.learned.Ridge(1)
+        >>> bool(prior.lipschitz <= 16 and prior(torch.ones(1, 1, 8, 8)).abs().max() < 1e-5)
+        True
     """
 
     def __init__(

@@ -59,7 +59,8 @@ class Stencil:
     def _views(self, like: Tensor) -> tuple[Tensor, Tensor, list[tuple[Tensor, ...]]]:
         """Two buffers, and their slices for each offset. On flat rows an offset is one shift, as edge entries are 0."""
         source, result = like.new_empty(2, *like.shape)
-        x, y, views = source.flatten(2), result.flatten(2), []
+        x, y = source.flatten(2), result.flatten(2)
+        views: list[tuple[Tensor, ...]] = []
         for (down, across), entry in zip(self.offsets[1:], self.entries[1:].flatten(3), strict=True):
             shift = down * like.shape[3] + across
             here = entry[..., :-shift]

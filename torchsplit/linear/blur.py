@@ -29,6 +29,10 @@ class Blur(LinearOperator):
             ``size − 1`` entries. ``"circular"`` wraps around, and ``"reflect"`` mirrors about the edge pixel
             (``c b | a b c``); both keep the size.
         ndim: the number of spatial axes. The default is 1 for a kernel with one axis, and otherwise 2.
+
+    Example:
+        >>> ts.Blur(torch.ones(3, 3) / 9, "valid")(torch.ones(1, 1, 3, 3)).round()
+        tensor([[[[1.]]]])
     """
 
     kernel: Tensor

@@ -73,7 +73,7 @@ class Descent(NamedTuple):
 
     solution: Vector
     residual: Tensor
-    count: Tensor
+    products: Tensor
 
 
 def descend(

@@ -22,6 +22,10 @@ class Gradient(LinearOperator):
     Args:
         ndim: the number of spatial axes. Left out, the map takes signals ``(B, C, N)`` and images. Volumes
             ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
+
+    Example:
+        >>> ts.Gradient()(torch.rand(1, 1, 4, 4)).shape
+        torch.Size([1, 2, 4, 4])
     """
 
     evaluation_cost = Cost.LIGHT

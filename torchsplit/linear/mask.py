@@ -18,6 +18,10 @@ class Mask(LinearOperator):
     Args:
         mask: true or 1 where an entry is observed; any real or complex weights will do. It broadcasts against the
             input, so ``(H, W)`` serves a whole batch and ``(batch, 1, H, W)`` gives each image its own.
+
+    Example:
+        >>> ts.Mask(torch.tensor([True, False]))(torch.ones(1, 2))
+        tensor([[1., 0.]])
     """
 
     evaluation_cost = Cost.LIGHT

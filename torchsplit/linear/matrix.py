@@ -18,6 +18,10 @@ class Matrix(LinearOperator):
     Args:
         M: real or complex, of shape ``(m, n)``, or ``(batch, m, n)`` for one matrix a sample. An `nn.Parameter`
             is learned, and the bounds follow it.
+
+    Example:
+        >>> ts.Matrix(torch.tensor([[1.0, 2.0]]))(torch.ones(1, 2))
+        tensor([[3.]])
     """
 
     M: Tensor

@@ -15,7 +15,11 @@ from .factored import SparseForm
 
 
 class Stack(LinearOperator):
-    """``x ↦ (L₁x, …, Lₚx)``, with ``‖L‖² ≤ Σ‖Lₖ‖²``."""
+    """``x ↦ (L₁x, …, Lₚx)``, with ``‖L‖² ≤ Σ‖Lₖ‖²``.
+
+    Args:
+        maps: The maps, which all take the same input.
+    """
 
     evaluation_cost = Cost.LIGHT
 
@@ -68,7 +72,11 @@ class Stack(LinearOperator):
 
 
 class BlockDiagonal(LinearOperator):
-    """``(x₁, …, xₚ) ↦ (L₁x₁, …, Lₚxₚ)``, with ``‖L‖ = max ‖Lₖ‖``."""
+    """``(x₁, …, xₚ) ↦ (L₁x₁, …, Lₚxₚ)``, with ``‖L‖ = max ‖Lₖ‖``.
+
+    Args:
+        maps: One map for each block.
+    """
 
     def __init__(self, maps: Sequence[LinearOperator]) -> None:
         super().__init__()

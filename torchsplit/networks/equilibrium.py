@@ -19,8 +19,18 @@ from .solver import Solution, conclude, fixed_point, require_iteration
 class Equilibrium(nn.Module):
     """A network whose output is the solution of its layer, with implicit gradients and memory flat in the depth.
 
-    The arguments are those of `solve`, and stay as attributes that may be changed. The ``state_dict`` is that of an
+    The arguments stay as attributes that may be changed. The ``state_dict`` is that of an
     `Unrolled` with the same layer. The output does not depend on learnable steps, so their gradient is exactly zero.
+
+    Args:
+        iteration: any method, wrapped or not.
+        tol: as in `solve`, and so are the other arguments.
+
+    Example:
+        >>> y = torch.tensor([[3.0, 0.5]], requires_grad=True)
+        >>> ts.Equilibrium(ts.ForwardBackward(A=ts.L1(1.0)))(y, C=ts.SquaredL2(center=y)).sum().backward()
+        >>> y.grad.round(decimals=2)
+        tensor([[1., 0.]])
     """
 
     def __init__(

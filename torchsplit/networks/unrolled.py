@@ -15,7 +15,7 @@ from ..iterations.core.plan import Plan, State
 from ..iterations.core.roles import Prepared
 from ..iterations.core.watch import Call, is_watched, report
 from ..iterations.wrappers.base import layers_of
-from ..precision import full_precision
+from ..precision import full_precision, full_precision_backward
 from ..spaces import Vector, as_lists, leaves
 from .engine.compiled import stepper
 from .engine.heap import release_free_memory
@@ -153,6 +153,8 @@ class Unrolled(nn.Module):
                 if every or n == count - 1:
                     outputs.append(after.point if whole else plan.read(after))
             report(lambda: Call(self, layers, plans, x0, lambda: plan.read(after), count, states))
+        for t in leaves(outputs):
+            full_precision_backward(t)
         return [as_lists(output) for output in outputs]
 
     def _run(

@@ -150,6 +150,9 @@ class Sum(MonotoneOperator):
     It has a forward where every term does. It has a resolvent only where a formula is exact: one term, any number
     of terms ``x ↦ wx + b`` with a scalar ``w``, and one `Box` if that term acts entry by entry, as `L1` does.
     Other sums are what the splitting methods are for.
+
+    Args:
+        operators: The terms.
     """
 
     follows_dtype = True
@@ -262,13 +265,13 @@ class Sum(MonotoneOperator):
         return None if any(form is None for form in forms) else reduce(SparseForm.plus, forms)
 
     def value_at_origin(self, like: Tensor) -> Tensor:
-        return sum(term.value_at_origin(like) for term in self.operators)
+        return reduce(torch.add, [term.value_at_origin(like) for term in self.operators])
 
     def function_value(self, x: Vector) -> Tensor | None:
         return total([term.function_value(x) for term in self.operators])
 
     def term_size(self, x: Vector) -> Tensor:
-        return sum(term.term_size(x) for term in self.operators)
+        return reduce(torch.add, [term.term_size(x) for term in self.operators])
 
 
 def _product(weight: Scalar, constant: Scalar) -> Scalar:

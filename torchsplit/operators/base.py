@@ -252,7 +252,11 @@ class Transformed(MonotoneOperator):
 
 
 class Inverse(MonotoneOperator):
-    """``A⁻¹``. Inversion exchanges cocoercivity and strong monotonicity."""
+    """``A⁻¹``. Inversion exchanges cocoercivity and strong monotonicity.
+
+    Args:
+        operator: ``A``.
+    """
 
     _map: Callable[[Vector], Vector] | None = None
     _step: Tensor | None = None

@@ -26,6 +26,12 @@ def minkowski_projection(
     """Project ``z`` onto ``L₁C₁ + … + LₚCₚ``, which must be closed (Combettes 2024, Examples 8.14 and 8.15).
 
     The start and the solution are lists with one point ``xₖ`` for each set, and the projection is ``Σ Lₖxₖ``.
+
+    Args:
+        sets: The convex sets ``Cₖ``.
+        z: The points to project.
+        L: The maps ``Lₖ``; identities if omitted.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     sets = listed(sets, "sets")
     total = Stack([part.H for part in maps(L, len(sets), "minkowski_projection")]).H
@@ -36,6 +42,11 @@ def intersection_projection(sets: Sequence[MonotoneOperator], z: Tensor, **steps
     """Project ``z`` onto an intersection of closed convex sets (Combettes 2024, Proposition 8.39).
 
     With other operators in place of the sets, this is the resolvent of their sum at ``z``.
+
+    Args:
+        sets: The convex sets.
+        z: The points to project.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     return Dykstra(A=sets, C=SquaredL2(center=z), **steps)
 
@@ -60,6 +71,7 @@ def yosida_relaxation(
         L: a linear map for each; the identity if omitted.
         weights: the ``ωₖ``.
         indices: the ``ρₖ``.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     terms = listed(B, "B")
     count = len(terms)
@@ -79,6 +91,12 @@ def parallel_relaxation(A: Monotone, B: Monotone, D: Monotone, **steps: Any) -> 
 
     The solutions are the same if there are any, provided that each ``Dₖ⁻¹`` is strictly monotone and vanishes at 0.
     It must be Lipschitz, and need not be a gradient. One ``D`` may serve every term.
+
+    Args:
+        A: used through its resolvent.
+        B: The operators ``Bₖ``.
+        D: Their partners ``Dₖ``.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     terms = listed(B, "B")
     return CombettesPesquet(A=A, B=terms, D=one_each(D, len(terms), "D"), **steps)
@@ -88,10 +106,22 @@ def backward_backward(A: Monotone, B: MonotoneOperator, index: Scalar = 1.0, **s
     """The iteration ``x ↦ J_ρA(J_ρB x)``, with ``ρ = index`` (Combettes 2024, Proposition 8.28).
 
     It solves ``0 ∈ Ax + Yosida(B, ρ)x``, and not ``0 ∈ Ax + Bx``. Another step or relaxation keeps those solutions.
+
+    Args:
+        A: An operator with a resolvent.
+        B: Another.
+        index: ρ > 0.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     return ForwardBackward(A=A, C=Yosida(B, index), **{"step": index, "relaxation": 1.0, **steps})
 
 
 def alternating_projections(first: Monotone, second: MonotoneOperator, **steps: Any) -> ForwardBackward:
-    """The iteration ``x ↦ proj_first(proj_second x)``, whose limit is a point of ``first`` nearest to ``second``."""
+    """The iteration ``x ↦ proj_first(proj_second x)``, whose limit is a point of ``first`` nearest to ``second``.
+
+    Args:
+        first: A convex set.
+        second: Another.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
+    """
     return backward_backward(first, second, **steps)

@@ -22,6 +22,7 @@ def variational_inequality(F: MonotoneOperator, constraint: Monotone, **steps: A
         F: monotone and Lipschitz.
         constraint: the set, or a list with one for each block. With ``∂f`` in its place, the inequality is
             ``⟨y − x, Fx⟩ + f(y) ≥ f(x)`` (Example 8.2).
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     if is_well_cocoercive(monotone(F, "variational_inequality")):
         return ForwardBackward(A=constraint, C=F, **steps)
@@ -32,5 +33,10 @@ def complementarity(F: MonotoneOperator, cone: Monotone = None, **steps: Any) ->
     """Find ``x`` in a cone, with ``Fx`` in the dual cone and ``⟨x, Fx⟩ = 0`` (Combettes 2024, Problem 3.4).
 
     The cone is ``x ≥ 0`` if omitted. This is `variational_inequality` on that cone.
+
+    Args:
+        F: Monotone and Lipschitz.
+        cone: A closed convex cone.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     return variational_inequality(F, Box(0.0, None) if cone is None else cone, **steps)

@@ -24,12 +24,26 @@ def proximal_landweber(
     """Minimise ``φ(x) + (weight/2)‖Hx − y‖²``, where ``A = ∂φ`` (Combettes 2024, Example 5.19).
 
     The example is ``step=1``. The ranges are those of `ForwardBackward`, which need no rescaling of ``H``.
+
+    Args:
+        A: ``∂φ``.
+        H: The linear map.
+        y: The data.
+        weight: A number, or one for each sample, at least 0.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     return ForwardBackward(A=A, C=LeastSquares(H, y, weight=weight), **steps)
 
 
 def projected_landweber(constraint: Monotone, H: LinearOperator, y: Vector, **steps: Any) -> ForwardBackward:
-    """Minimise ``‖Hx − y‖`` over a closed convex set (Combettes 2024, Proposition 8.10)."""
+    """Minimise ``‖Hx − y‖`` over a closed convex set (Combettes 2024, Proposition 8.10).
+
+    Args:
+        constraint: The set.
+        H: The linear map.
+        y: The data.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
+    """
     return proximal_landweber(constraint, H, y, **steps)
 
 
@@ -52,6 +66,7 @@ def nonlinear_observations(
         L: a linear map for each; the identity if omitted.
         weights: the ``ωₖ``.
         constraint: a closed convex set, which the paper takes to be a subspace.
+        **steps: ``step`` and ``relaxation``, as the method that is returned takes them.
     """
     functions = listed(F, "F")
     count = len(functions)

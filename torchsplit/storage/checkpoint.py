@@ -25,7 +25,11 @@ def available_models() -> dict[str, CheckpointInfo]:
 
 
 def checkpoint_info(source: str | os.PathLike[str]) -> CheckpointInfo:
-    """Read the description of a checkpoint, given by name or path, without its weights."""
+    """Read the description of a checkpoint, given by name or path, without its weights.
+
+    Args:
+        source: A pretrained model's name, or a path.
+    """
     return read_header(locate(source))
 
 

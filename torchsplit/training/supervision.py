@@ -68,7 +68,7 @@ class BlindSpot(SelfSupervision):
             )
         axes = y.ndim - 2
         starts = torch.randint(self.spacing, (axes,), generator=generator).tolist()
-        hidden = (..., *[slice(start, None, self.spacing) for start in starts])
+        hidden: Any = (..., *[slice(start, None, self.spacing) for start in starts])
         grid = torch.meshgrid(
             [torch.arange(n)[cut] for n, cut in zip(y.shape[2:], hidden[1:], strict=True)], indexing="ij"
         )

@@ -28,6 +28,10 @@ def shake_kernel(size: int, *, generator: torch.Generator | None = None) -> Tens
     """A random camera-shake kernel of shape ``(size, size)`` that sums to 1, with its centre of mass at the centre.
 
     It is the path of a point whose velocity drifts and trembles, drawn with a slightly soft pen.
+
+    Args:
+        size: The side, in pixels.
+        generator: A CPU generator.
     """
     if size < 1:
         raise ValueError(f"size must be positive, not {size}.")

@@ -112,6 +112,11 @@ def coil_maps(size: tuple[int, int], coils: int = 8, *, generator: torch.Generat
     """Smooth complex maps of coils in a ring around the image, of shape ``(coils, H, W)``, with ``Σ|Sₖ|² = 1``.
 
     The ring's rotation and each coil's phase are random.
+
+    Args:
+        size: ``(H, W)``.
+        coils: Their number.
+        generator: A CPU generator.
     """
     if coils < 1:
         raise ValueError(f"coils must be at least 1, not {coils}.")

@@ -80,10 +80,10 @@ class _Transform(LinearOperator):
         if self.trajectory.ndim == 3 and len(self.trajectory) not in (1, len(t)):
             raise ValueError(f"There are {len(self.trajectory)} trajectories, but the batch is {len(t)}.")
         function = getattr(finufft, f"nufft{len(size)}d{1 if adjoint else 2}")
-        options = {"eps": ACCURACY, "nthreads": torch.get_num_threads(), "upsampfac": 2.0}
+        options: dict[str, Any] = {"eps": ACCURACY, "nthreads": torch.get_num_threads(), "upsampfac": 2.0}
         options |= {"n_modes": size, "isign": 1} if adjoint else {"isign": -1}
         paths = (2 * math.pi * self.trajectory.cpu().double().expand(len(t), -1, -1)).mT.contiguous().numpy()
-        samples = t.detach().cpu().cdouble().resolve_conj().contiguous().numpy()
+        samples = t.detach().cpu().to(torch.complex128).resolve_conj().contiguous().numpy()
         results = [function(*path, sample, **options) for path, sample in zip(paths, samples, strict=True)]
         return torch.stack([torch.from_numpy(result) for result in results]).to(t)
 

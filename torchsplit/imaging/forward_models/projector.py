@@ -129,7 +129,8 @@ class Projector(LinearOperator):
             first = first.expand(*x.shape[:2], -1, -1)
             zeros = x.new_zeros(*first.shape[:3], self.detectors + taps + 1)
             sums = [zeros.scatter_add(3, first, weight * pixels) for weight in weights]
-            pieces.append(sum([part.narrow(3, taps - k, self.detectors) for k, part in enumerate(sums)]))
+            shifted = [part.narrow(3, taps - k, self.detectors) for k, part in enumerate(sums)]
+            pieces.append(sum(shifted[1:], shifted[0]))
         return torch.cat(pieces, 2)
 
     def _spread(self, y: Tensor) -> Tensor:

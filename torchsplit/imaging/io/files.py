@@ -18,6 +18,9 @@ __all__ = ["Picture", "find_images", "read_image", "read_pages", "to_gray", "wri
 def find_images(folder: str | os.PathLike[str]) -> list[Path]:
     """The image files in a folder and its subfolders, sorted. Hidden files and other kinds of file are passed over.
 
+    Args:
+        folder: Where to search.
+
     Raises:
         OSError: If the folder is missing, or it or a subfolder cannot be listed.
         ValueError: If it holds no image.

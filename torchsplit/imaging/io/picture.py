@@ -98,7 +98,11 @@ def white_level(samples: Sequence[np.ndarray]) -> float:
 
 
 def to_gray(pixels: Tensor) -> Tensor:
-    """The luma (ITU-R BT.601) of RGB images ``(..., 3, H, W)``, as ``(..., 1, H, W)``. Gray images pass through."""
+    """The luma (ITU-R BT.601) of RGB images ``(..., 3, H, W)``, as ``(..., 1, H, W)``. Gray images pass through.
+
+    Args:
+        pixels: The images.
+    """
     if pixels.ndim < 3 or pixels.shape[-3] not in (1, 3):
         raise ValueError(f"Expected gray or RGB images (..., C, H, W), not shape {tuple(pixels.shape)}.")
     if pixels.shape[-3] == 1:

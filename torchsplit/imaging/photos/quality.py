@@ -18,7 +18,12 @@ class Score(NamedTuple):
 
 
 def psnr(x: Tensor, reference: Tensor) -> float:
-    """The peak signal-to-noise ratio in dB over all entries, for a peak of 1. Equal images score 200, not infinity."""
+    """The peak signal-to-noise ratio in dB over all entries, for a peak of 1. Equal images score 200, not infinity.
+
+    Args:
+        x: The estimate.
+        reference: The truth, of the same shape.
+    """
     if x.shape != reference.shape:
         raise ValueError(f"Cannot compare the shapes {tuple(x.shape)} and {tuple(reference.shape)}.")
     error = float((x - reference).detach().abs().square().mean(dtype=torch.float64))

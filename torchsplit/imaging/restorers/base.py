@@ -122,7 +122,8 @@ class Restorer(nn.Module):
             raise TypeError(f"y must be a floating-point tensor with images in [0, 1], not {kind}.")
         if operator is not None and not isinstance(operator, LinearOperator):
             raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
-        require_same_device(next(self.parameters()), "The model", y)
+        # A replica under DataParallel has no parameters of its own.
+        require_same_device(next(self.parameters(), y), "The model", y)
         require_finite(y, "y")
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         with full_precision(y.device):

@@ -75,7 +75,7 @@ class ScanRestorer(GuidedRestorer):
         self.schedule = nn.Parameter(torch.zeros(stages, 7, 2))
         self.network = equilibrium(2e-5)
 
-    def forward(  # type: ignore[override]
+    def forward(
         self, y: Tensor, sigma: Scalar | None = None, operator: LinearOperator | None = None, **options: Any
     ) -> Tensor:
         """As `Restorer.forward`, in any units. In training mode the last stage is cut short like the others."""

@@ -48,6 +48,11 @@ class SaddleSplitting(BlockIteration):
         dual_step: ``σₖ``, the step of the multiplier, which has no limit.
         B_step: ``μₖ``.
         D_step: ``ρₖ``.
+        relaxation: λ < 2. ``None`` is learnable.
+        schedule: as in `BlockProjectiveSplitting`.
+        max_delay: as in `BlockProjectiveSplitting`.
+        quorum: as in `BlockProjectiveSplitting`.
+        timeout: as in `BlockProjectiveSplitting`.
     """
 
     roles = ("A", "B", "L", "C", "Q", "R", "BC", "BQ", "D", "DC", "DQ")

@@ -154,7 +154,7 @@ class Plan:
             for value, default in zip(steps[:2], self.defaults[:2], strict=True)
         ]
         ops = self.method.factor(self.ops, steps)
-        return self.method.plan(ops, steps, self.limits, Steps(*defaults, self.defaults.relaxation))
+        return self.method.plan(ops, steps, self.limits, Steps(defaults[0], defaults[1], self.defaults.relaxation))
 
     def taken(self, state: State) -> Tensor | None:
         """Which samples reached this state by a proposal, if there is one."""

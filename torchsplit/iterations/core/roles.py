@@ -43,8 +43,9 @@ class Operators:
     D_inverse: MonotoneOperator
     B_inverse: MonotoneOperator
     """``B⁻¹``, ready for its resolvent, in the methods that work on the dual."""
-    K: MonotoneOperator
-    U: MonotoneOperator
+    K: Any
+    U: Any
+    """These two are strongly monotone."""
     V: MonotoneOperator
     T: Callable[[Vector], Vector]
     # What some methods work out once a call.

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, cast
 
 import torch
 
@@ -30,7 +31,7 @@ def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] 
     """
     if type(plan) is not Plan:
         return None
-    A, B, L, image = plan.ops.A, plan.ops.B, plan.ops.L, state.point[0]
+    A, B, L, image = cast(Any, (plan.ops.A, plan.ops.B, plan.ops.L, state.point[0]))
     if (type(A), type(B), type(L)) != (LeastSquares, GroupL2, Gradient) or L.ndim != 2:
         return None
     if A.slope is None or B.dim != 1 or B.weight.ndim > 1:

@@ -28,9 +28,22 @@ class ADMM(Augmented):
     ``L`` has a `normal_solver`, or if both are dense matrices. Another quadratic ``A`` takes conjugate gradients, and
     any other ``A`` an inner iteration, which needs ``L.lower_bound() > 0``.
 
+    The method is due to Glowinski and Marroco (1975), and Gabay and Mercier (1976).
+
     Args:
+        A: the term in the x-subproblem.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
         solver: replaces all that. ``solver(v, gamma, A, L)`` returns the ``x`` with ``0 ∈ γAx + L*(Lx − v)``,
             differentiably, and is taken on your word. ``gamma`` broadcasts against ``v`` if that is one tensor.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
+
+    Example:
+        >>> y = torch.tensor([[0.0, 4.0]])
+        >>> method = ts.ADMM(A=ts.SquaredL2(center=y), B=ts.L1(1.0), L=ts.Matrix(torch.tensor([[1.0, -1.0]])))
+        >>> ts.solve(method, y).x.round(decimals=3)
+        tensor([[1., 3.]])
     """
 
     theorem = "Combettes 2024, Remark 6.9 and Theorem 6.2"

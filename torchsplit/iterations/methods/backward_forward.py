@@ -12,6 +12,14 @@ class BackwardForward(ShadowIteration):
 
     This is Remark 8.8 of Combettes 2024. It is `DavisYin` with its ``A`` zero, so it converges for ``γ < 2α`` and
     ``λ < 2 − γ/(2α)``. Every iterate ``x`` satisfies the constraints in ``A``, at any relaxation. The dual is ``Cx``.
+
+    The method is due to Attouch, Peypouquet and Redont (2018).
+
+    Args:
+        A: used through its resolvent.
+        C: α-cocoercive.
+        step: γ < 2α. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2 − γ/(2α).
     """
 
     roles = "AC"

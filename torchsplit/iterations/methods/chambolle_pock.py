@@ -17,6 +17,22 @@ class ChambollePock(Preconditioned):
     """The method for ``0 ∈ Ax + L*B(Lx)``: ``p = J_τA(x − τL*y*)``, ``q* = J_σB⁻¹(y* + σL(2p − x))``.
 
     Converges for ``τσ‖L‖² < 1`` and ``λ < 2`` (Combettes 2024, Example 5.20). ``B`` and ``L`` may be lists.
+
+    The method is due to Chambolle and Pock (2011).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: any τ > 0. ``None`` is learnable within the range, here and below.
+        dual_step: σ < 1/(τ‖L‖²).
+        relaxation: λ < 2.
+
+    Example:
+        >>> y = torch.tensor([[0.0, 4.0]])
+        >>> method = ts.ChambollePock(A=ts.SquaredL2(center=y), B=ts.L1(1.0), L=ts.Matrix(torch.tensor([[1.0, -1.0]])))
+        >>> ts.solve(method, y).x.round(decimals=3)
+        tensor([[1., 3.]])
     """
 
     roles = "ABL"

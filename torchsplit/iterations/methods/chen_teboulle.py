@@ -13,6 +13,15 @@ class ChenTeboulle(Lagrangian):
     With ``K(x, y) = Lx − y``, this is `ChambollePock` with ``τ = σ = γ`` on ``w = (x, y)`` and the predictor
     ``p = v* + γKw``. So it converges for ``γ < 1/√(1 + ‖L‖²)``, which contains the remark's range, and ``λ < 2``, in
     the metric ``‖w‖² − γ²‖Kw‖² + ‖v*‖²``. ``B`` and ``L`` may be lists.
+
+    The method is due to Chen and Teboulle (1994).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: γ < 1/√(1 + ‖L‖²). ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "ABL"

@@ -14,6 +14,18 @@ class CombettesPesquet(TsengType, PrimalDual):
 
     ``Q`` is μ-Lipschitz and ``D⁻¹`` is ν-Lipschitz. With ``β = max(μ, ν) + ‖L‖``, it converges for ``γ < 1/β``
     (Combettes 2024, Proposition 7.10) and ``λ < 2/(1 + γ²β²)``, as `Tseng` does. ``B``, ``L`` and ``D`` may be lists.
+
+    The method is due to Combettes and Pesquet (2012).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        D: the partner of ``B`` in the parallel sum; none if omitted.
+        Q: monotone and β-Lipschitz.
+        step: γ < 1/χ, where χ is ‖L‖ plus the larger Lipschitz constant of ``Q`` and ``D⁻¹``. ``None`` is learnable
+            within the range, here and below.
+        relaxation: λ < 2/(1 + γ²χ²).
     """
 
     roles = "ABLDQ"

@@ -18,6 +18,15 @@ class CompositePartialInverse(ShadowIteration):
     Its state is ``(x + γx*, Lx + γy*)``. Converges for ``λ < 2`` (Combettes 2024, Proposition 5.15), and for every
     ``γ > 0``, which scales ``A`` and ``B`` alike. It applies ``(Id + L*L)⁻¹`` once an iteration: in closed form where
     ``L`` has one, and otherwise by conjugate gradients. ``B`` and ``L`` may be lists.
+
+    The method is due to Alghamdi, Alotaibi, Combettes and Shahzad (2014).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "ABL"

@@ -19,6 +19,15 @@ class ResolventCompositionMethod(Iteration):
 
     The theorem needs ``‖L‖ ≤ 1``, so the move is divided by ``‖L‖²`` if that is larger, which keeps the solutions.
     ``B`` and ``L`` may be lists. ``V`` is a subspace or a translate of one, and the whole space if omitted.
+
+    The method is due to Combettes (2023).
+
+    Args:
+        B: used through its resolvent.
+        L: the linear map in ``B(Lx)``.
+        V: a subspace, or a translate of one.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "BLV"

@@ -13,15 +13,33 @@ from ..families.primal_dual import Preconditioned
 
 
 class CondatVu(Preconditioned):
-    """The method for ``0 ∈ Ax + L*(B □ D)(Lx) + Cx``, with ``C`` α-cocoercive and ``D`` ν-strongly monotone.
+    """The method for ``0 ∈ Ax + L*(B □ D)(Lx) + Cx``, with ``C`` α-cocoercive and ``D`` 1/ν-strongly monotone.
 
     ``p = J_τA(x − τ(L*y* + Cx))`` and ``q* = J_σB⁻¹(y* + σ(L(2p − x) − D⁻¹y*))`` (Combettes 2024, Proposition 8.44).
     ``B``, ``L`` and ``D`` may be lists.
 
     This is forward-backward splitting with step 1 in the metric ``U``, where ``(C, D⁻¹)`` is ``1/m``-cocoercive for the
-    larger root ``m`` of ``(m/τ − 1/α)(m/σ − 1/ν) = m²‖L‖²``. So it converges for ``m < 2``, that is
-    ``(1/τ − 1/(2α))(1/σ − 1/(2ν)) > ‖L‖²``, and ``λ < 2 − m/2`` (Proposition 8.42). This range contains Vũ's, and
+    larger root ``m`` of ``(m/τ − 1/α)(m/σ − ν) = m²‖L‖²``. So it converges for ``m < 2``, that is
+    ``(1/τ − 1/(2α))(1/σ − ν/2) > ‖L‖²``, and ``λ < 2 − m/2`` (Proposition 8.42). This range contains Vũ's, and
     without ``D`` it is Condat's ``1/τ − σ‖L‖² > 1/(2α)``.
+
+    The method is due to Condat (2013) and Vũ (2013).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        C: α-cocoercive.
+        D: the partner of ``B`` in the parallel sum; none if omitted.
+        step: τ < 2α. ``None`` is learnable within the range, here and below.
+        dual_step: σ within the inequality above.
+        relaxation: λ < 2 − m/2.
+
+    Example:
+        >>> y = torch.tensor([[0.0, 4.0]])
+        >>> method = ts.CondatVu(B=ts.L1(1.0), L=ts.Matrix(torch.tensor([[1.0, -1.0]])), C=ts.SquaredL2(center=y))
+        >>> ts.solve(method, y).x.round(decimals=3)
+        tensor([[1., 3.]])
     """
 
     roles = "ABLCD"
@@ -46,8 +64,8 @@ class CondatVu(Preconditioned):
 
     def prepare(self, given: dict[str, Any], x0: Vector, prepared: Prepared) -> Operators:
         ops = super().prepare(given, x0, prepared)
-        nu = ops.cocoercivity("D_inverse")
-        require(nu is not None and nu > 0, "CondatVu needs a strongly monotone D. Use CombettesPesquet.")
+        modulus = ops.cocoercivity("D_inverse")
+        require(modulus is not None and modulus > 0, "CondatVu needs a strongly monotone D. Use CombettesPesquet.")
         return ops
 
     def curvatures(self, ops: Operators) -> tuple[Scalar, Scalar]:

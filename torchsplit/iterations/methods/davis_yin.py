@@ -13,6 +13,20 @@ class DavisYin(ShadowIteration):
 
     ``x = J_γB y``, ``z = J_γA(2x − y − γCx)`` and ``Ty = y + z − x``. Converges for ``γ < 2α`` and ``λ < 2 − γ/(2α)``
     (Combettes 2024, Proposition 6.10). The answer is ``x``, which satisfies the constraints in ``B`` exactly.
+
+    The method is due to Davis and Yin (2017).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        C: α-cocoercive.
+        step: γ < 2α. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2 − γ/(2α).
+
+    Example:
+        >>> y = torch.tensor([[3.0, 0.5]])
+        >>> ts.solve(ts.DavisYin(A=ts.L1(1.0), B=ts.Box(0.5, 9.0), C=ts.SquaredL2(center=y)), y).x.round(decimals=3)
+        tensor([[2.0000, 0.5000]])
     """
 
     roles = "ABC"

@@ -49,6 +49,19 @@ class DouglasRachford(ShadowIteration):
 
     Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Theorem 6.2). The answer is ``x``, which satisfies the
     constraints in ``B`` exactly, and those in ``A`` to the tolerance.
+
+    The method is due to Douglas and Rachford (1956), and in this form to Lions and Mercier (1979).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
+
+    Example:
+        >>> y = torch.tensor([[3.0, 0.5]])
+        >>> ts.solve(ts.DouglasRachford(A=ts.SquaredL2(center=y), B=ts.Box(1.0, 2.0)), y).x
+        tensor([[2., 1.]])
     """
 
     roles = "AB"

@@ -18,6 +18,18 @@ class DualForwardBackward(Anchored):
     dual alone: ``x = J_{A/ρ}(z − L*y*/ρ)`` and ``Ty* = J_γB⁻¹(y* + γ(Lx − D⁻¹y*))``. With ``1/α = 1/ν + ‖L‖²/ρ``, it
     converges for ``γ < 2α`` and ``λ < 2 − γ/(2α)``, and ``x`` converges strongly (Combettes 2024, Proposition 8.36).
     ``B``, ``L`` and ``D`` may be lists.
+
+    The method is due to Combettes, Dũng and Vũ (2010).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        C: ``SquaredL2(rho, center=z)``.
+        D: the partner of ``B`` in the parallel sum; none if omitted.
+        step: γ < 2α, where 1/α is ‖L‖²/ρ plus the Lipschitz constant of ``D⁻¹``. ``None`` is learnable within the
+            range, here and below.
+        relaxation: λ < 2 − γ/(2α).
     """
 
     roles = "ABLCD"

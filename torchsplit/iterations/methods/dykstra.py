@@ -15,6 +15,13 @@ class Dykstra(Anchored):
     ``zₖ = x + uₖ``, the update is ``uₖ ← zₖ − J_{pAₖ/ρ} zₖ``, and ``x`` converges strongly (Combettes 2024,
     Proposition 8.39, where ``ρ = λ = 1``). It is `DualForwardBackward` at ``γ = α = ρ/p``, so it has no step, and
     ``λ < 3/2``. The dual is a list, with one element of each ``Aₖx``.
+
+    The method is due to Dykstra (1983), and in this form to Combettes (2009).
+
+    Args:
+        A: the list of terms, each used through its resolvent.
+        C: ``SquaredL2(rho, center=z)``.
+        relaxation: λ < 3/2. ``None`` is learnable within the range.
     """
 
     roles = required = "AC"

@@ -11,6 +11,13 @@ class Euler(Iteration):
     """The Euler method for ``Cx = 0``, with ``C`` α-cocoercive: ``Tx = x − γCx``. Gradient descent is a case of it.
 
     Converges for ``γ < 2α`` (Combettes 2024, Proposition 5.4). A relaxation only multiplies the step, so ``λ < 2α/γ``.
+
+    The method is due to Cauchy (1847), as gradient descent.
+
+    Args:
+        C: α-cocoercive.
+        step: γ < 2α. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2α/γ.
     """
 
     roles = "C"

@@ -18,6 +18,14 @@ class Extragradient(Iteration):
     of Combettes 2024 has ``A = 0`` and ``λ = 1``. In general, cyclic monotonicity at ``x*``, ``m`` and ``Tx`` gives
     ``‖Tx − x*‖² ≤ ‖x − x*‖² − e² − r² + 2γβer``, where ``e = ‖x − m‖`` and ``r = ‖m − Tx‖ ≤ γβe``. With
     ``‖Tx − x‖ ≤ e + r``, every ``λ < 2/(1 + γβ)`` is then Fejér monotone. The answer is ``m``, and the dual ``Qm``.
+
+    The method is due to Korpelevich (1976).
+
+    Args:
+        A: a subdifferential, used through its resolvent.
+        Q: monotone and β-Lipschitz.
+        step: γ < 1/β. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2/(1 + γβ).
     """
 
     roles = "AQ"

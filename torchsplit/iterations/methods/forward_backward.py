@@ -13,6 +13,19 @@ class ForwardBackward(Iteration):
     """Forward-backward splitting for ``0 ∈ Ax + Cx``, with ``C`` α-cocoercive: ``Tx = J_γA(x − γCx)``.
 
     Converges for ``γ < 2α`` and ``λ < 2 − γ/(2α)`` (Combettes 2024, Theorem 8.1). The dual solution is ``Cx``.
+
+    The method is due to Lions and Mercier (1979), and Passty (1979).
+
+    Args:
+        A: used through its resolvent.
+        C: α-cocoercive.
+        step: γ < 2α. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2 − γ/(2α).
+
+    Example:
+        >>> y = torch.tensor([[3.0, 0.5]])
+        >>> ts.solve(ts.ForwardBackward(A=ts.L1(1.0), C=ts.SquaredL2(center=y)), y).x.round(decimals=3)
+        tensor([[2., 0.]])
     """
 
     roles = "AC"

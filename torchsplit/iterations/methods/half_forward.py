@@ -13,6 +13,15 @@ class ForwardBackwardHalfForward(TsengType):
     ``C`` is α-cocoercive and evaluated once, and ``Q`` is β-Lipschitz. Converges for ``γ < 4α/(1 + √(1 + 16α²β²))``
     (Combettes 2024, Proposition 8.48) and ``λ < (2 − γ/(2α))/(1 + γ²β²)``. The answer is ``w``, and the dual
     ``Cx + Qx``.
+
+    The method is due to Briceño-Arias and Davis (2018).
+
+    Args:
+        A: used through its resolvent.
+        C: α-cocoercive.
+        Q: monotone and β-Lipschitz.
+        step: γ < 4α/(1 + √(1 + 16α²β²)). ``None`` is learnable within the range, here and below.
+        relaxation: λ < (2 − γ/(2α))/(1 + γ²β²).
     """
 
     roles = "ACQ"

@@ -15,6 +15,8 @@ class KrasnoselskiiMann(Iteration):
 
     Converges for ``λ < 1/θ`` (Combettes 2024, Proposition 5.8). It has no step.
 
+    The method is due to Mann (1953) and Krasnosel'skiĭ (1955).
+
     Args:
         T: a function or a module that treats each sample on its own. A module's parameters are learned, and it must
             be θ-averaged for all their values.

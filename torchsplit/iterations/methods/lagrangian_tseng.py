@@ -14,6 +14,16 @@ class LagrangianTseng(TsengType, Lagrangian):
     With ``β = √(1 + ‖L‖²)``, it converges for ``γ < 1/β`` (Combettes 2024, Proposition 7.5). With an α-cocoercive
     ``C`` it is Example 8.50, and has the ranges of `ForwardBackwardHalfForward`. The paper states both for
     subdifferentials, but uses only that the saddle operator is monotone. ``B`` and ``L`` may be lists.
+
+    The method is due to Tseng (2000), here on the Lagrangian.
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        C: α-cocoercive.
+        step: γ < 4α/(1 + √(1 + 16α²β²)), with β² = 1 + ‖L‖². ``None`` is learnable within the range, here and below.
+        relaxation: λ < (2 − γ/(2α))/(1 + γ²β²).
     """
 
     roles = "ABLC"

@@ -13,6 +13,15 @@ class MonotoneSkew(TsengType, PrimalDual):
 
     Converges for ``γ < 1/‖L‖`` (Combettes 2024, Proposition 7.3) and ``λ < 2/(1 + γ²‖L‖²)``, as `Tseng` does. ``B``
     and ``L`` may be lists.
+
+    The method is due to Briceño-Arias and Combettes (2011).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: γ < 1/‖L‖. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2/(1 + γ²‖L‖²).
     """
 
     roles = "ABL"

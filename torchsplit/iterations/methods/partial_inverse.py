@@ -15,6 +15,14 @@ class PartialInverse(ShadowIteration):
 
     On ``z = x + γx*`` it is ``p = J_γA z`` and ``Tz = z − p + proj_V(2p − z)``. Converges for ``λ < 2`` (Combettes
     2024, Theorem 5.13), and for every ``γ > 0``, since ``γA`` has the same solutions ``x``. The dual is ``x*``.
+
+    The method is due to Spingarn (1983).
+
+    Args:
+        A: used through its resolvent.
+        V: a subspace, or a translate of one.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "AV"

@@ -26,6 +26,14 @@ class PeacemanRachford(ShadowIteration):
       is ``1 + γμ``.
 
     Otherwise ``y`` may oscillate for ever at ``λ = 1``, so λ stays below 1: Douglas–Rachford with relaxation ``2λ``.
+
+    The method is due to Peaceman and Rachford (1955), and in this form to Lions and Mercier (1979).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ below the limit above.
     """
 
     roles = "AB"

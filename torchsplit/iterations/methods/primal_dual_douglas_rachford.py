@@ -16,6 +16,15 @@ class PrimalDualDouglasRachford(ShadowIteration):
 
     Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Remark 7.4). It applies ``(Id + γ²L*L)⁻¹`` once an
     iteration: in closed form where ``L`` has one, and otherwise by an inner iteration. ``B`` and ``L`` may be lists.
+
+    The method is due to Briceño-Arias and Combettes (2011).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "ABL"

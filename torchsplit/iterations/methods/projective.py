@@ -35,6 +35,16 @@ class ProjectiveSplitting(PrimalDual):
 
     Converges for every ``γ > 0``, ``σ > 0`` and ``λ < 2``, and never asks for ``‖L‖`` (Combettes 2024,
     Proposition 9.1). ``step`` is γ, that of ``A``, and ``dual_step`` is σ, that of ``B``. ``B`` and ``L`` may be lists.
+
+    The method is due to Eckstein and Svaiter (2008), and in this form to Alotaibi, Combettes and Shahzad (2014).
+
+    Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        dual_step: any σ > 0.
+        relaxation: λ < 2.
     """
 
     roles = "ABL"

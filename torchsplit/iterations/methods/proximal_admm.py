@@ -20,8 +20,15 @@ class ProximalADMM(Augmented):
     ``(1, c₁, c₂)``. The x-subproblem is strongly monotone, so it can be solved for every ``A`` and ``L``: in the ways
     that `ADMM` lists, at worst by an inner iteration whose length grows with ``‖L‖²/c₁``.
 
+    The method is due to Eckstein (1994).
+
     Args:
+        A: used through its resolvent.
+        B: used through its resolvent.
+        L: the linear map in ``L*BL``; the identity if omitted.
         damping: ``(c₁, c₂)``, both positive.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     theorem = "Combettes 2024, Remark 7.7 and Theorem 6.2"

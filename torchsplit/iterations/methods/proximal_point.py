@@ -15,6 +15,17 @@ class ProximalPoint(Iteration):
     """The proximal point algorithm for ``0 ∈ Ax``: ``Tx = J_γA x``.
 
     Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Theorem 5.1).
+
+    The method is due to Martinet (1970) and Rockafellar (1976).
+
+    Args:
+        A: used through its resolvent.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
+
+    Example:
+        >>> ts.ProximalPoint(ts.L1(1.0), step=2.0, relaxation=1.0)(torch.tensor([[3.0, 0.5]]))
+        tensor([[1., 0.]])
     """
 
     roles = "A"

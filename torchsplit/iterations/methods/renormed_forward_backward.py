@@ -25,6 +25,15 @@ class RenormedForwardBackward(Renormed):
     ``U`` is a `DiagonalMetric`, a positive definite `Quadratic` without ``b``, or a `Product` of them. The inverse is
     exact for a diagonal ``U`` with a `Box`, `L1` or a loss that has one weight, and for dense matrices. Otherwise it
     takes an inner iteration, whose length grows with the condition number of ``U``.
+
+    The method is due to Chen and Rockafellar (1997), and Combettes and Vũ (2014).
+
+    Args:
+        A: used through its resolvent.
+        C: α-cocoercive.
+        U: the metric: a `DiagonalMetric` or a positive definite `Quadratic`.
+        step: γ < 2α′. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2 − γ/(2α′).
     """
 
     roles = "ACU"

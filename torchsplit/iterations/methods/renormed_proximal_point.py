@@ -13,6 +13,14 @@ class RenormedProximalPoint(Renormed):
 
     Converges for every ``γ > 0`` and ``λ < 2`` (Combettes 2024, Proposition 5.16). `RenormedForwardBackward` says
     what ``U`` may be, and when the inverse has a closed form.
+
+    The method is due to Martinet (1970) and Rockafellar (1976), here in another metric.
+
+    Args:
+        A: used through its resolvent.
+        U: the metric: a `DiagonalMetric` or a positive definite `Quadratic`.
+        step: any γ > 0. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2.
     """
 
     roles = "AU"

@@ -13,6 +13,19 @@ class Tseng(Iteration):
     Converges for ``γ < 1/β`` (Combettes 2024, Theorem 7.1, where ``λ = 1``). Its proof gives
     ``‖Tx − x*‖² ≤ ‖x − x*‖² − (1 − γ²β²)‖x − m‖²``, and monotonicity gives ``‖Tx − x‖² ≤ (1 + γ²β²)‖x − m‖²``, so
     every ``λ < 2/(1 + γ²β²)`` is Fejér monotone too. The answer is ``m``, which satisfies the constraints in ``A``.
+
+    The method is due to Tseng (2000).
+
+    Args:
+        A: used through its resolvent.
+        Q: monotone and β-Lipschitz.
+        step: γ < 1/β. ``None`` is learnable within the range, here and below.
+        relaxation: λ < 2/(1 + γ²β²).
+
+    Example:
+        >>> Q = ts.Affine(torch.tensor([[0.0, 1.0], [-1.0, 0.0]]), torch.tensor([-2.0, 1.0]))
+        >>> ts.solve(ts.Tseng(Q=Q), torch.zeros(1, 2)).x.round(decimals=3)
+        tensor([[1., 2.]])
     """
 
     roles = "AQ"

@@ -29,11 +29,19 @@ class WarpedResolvent(Iteration):
     depth is at least a multiple of ``‖x − w‖²`` for ``γ < μ/(β + 1/(4α))``, and the method converges for ``λ < 2``.
     The answer is ``w``, and the dual is ``Cx + Qx``.
 
+    The method is due to Bùi and Combettes (2020), and Giselsson (2021).
+
     Args:
+        A: used through its resolvent.
+        C: α-cocoercive.
+        Q: monotone and β-Lipschitz.
         K: single-valued, strongly monotone and Lipschitz, and not necessarily linear, symmetric or a gradient. Omitted,
             it is the identity. ``K + γA`` is inverted in closed form where possible, and else by an inner iteration.
         solver: replaces that. ``solver(u, gamma, A, K)`` returns ``(K + γA)⁻¹u``, differentiably, and is taken on your
             word. ``A`` then needs no resolvent. ``gamma`` broadcasts against ``u`` if that is one tensor.
+        step: γ < μ/(β + 1/(4α)), for a μ-strongly monotone ``K``. ``None`` is learnable within the range, here and
+            below.
+        relaxation: λ < 2.
     """
 
     roles = "ACQK"

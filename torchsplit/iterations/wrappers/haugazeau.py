@@ -20,6 +20,8 @@ class Haugazeau(Wrapper):
     remembers all earlier cuts (Combettes 2024, Lemma 4.6 and Theorem 4.7). The projection is in the method's own space
     and metric: for a primal-dual method it is that of the pair ``(x₀, 0)``. Expect many more iterations.
 
+    The projection is due to Haugazeau (1968).
+
     Args:
         iteration: any method.
         relaxation: at most half the method's limit. ``None`` takes half the method's relaxation, learnable or fixed.

@@ -21,6 +21,8 @@ class Inertial(Wrapper):
     So the pushes are summable for every inertia, the sequence is quasi-Fejér monotone, and the method's conclusion
     stands (Combettes 2024, Section 11). It is not Fejér monotone: the distance to a solution may grow for a while.
 
+    Inertia is due to Polyak (1964), and for monotone operators to Alvarez and Attouch (2001).
+
     Args:
         iteration: any method.
         inertia: in ``]0, 1[``. ``None`` is learnable, and starts at 0.25.

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...iterations.core.base import Iteration
 from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
-from ...precision import full_precision
+from ...precision import full_precision, hold_until_the_pass_ends
 from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, norm, ratio, select, zeros_like
 from .gauge import Gauge
@@ -38,6 +38,8 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
     def solve_adjoint(*gradients: Tensor) -> list[Tensor]:
         g, backward = from_leaves(gradients, point), options.backward()
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
+        if gradients[0].is_cuda:  # For the last iteration's own gradient, which follows.
+            hold_until_the_pass_ends(gradients[0])
         with full_precision(gradients[0].device):
             if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
                 run = _by_conjugate_gradients(lambda u: u - transpose(u), g, backward)

@@ -74,7 +74,7 @@ def residuals(program: Program, point: Point) -> Residuals:
     step = program.first_step
     noise = 1e-13 * (sides.amax(1) + step * forces.amax(1))
     errors = (errors[0] - noise[:, None]).relu(), (errors[1] - (noise / step)[:, None]).relu()
-    units = (program.even_rows / program.rows, 1 / program.rows), (1.0, 1 / program.columns)
+    units: Any = (program.even_rows / program.rows, 1 / program.rows), (1.0, 1 / program.columns)
     pairs = [
         ((unit * error).amax(1), (unit * size).amax(1))
         for error, size, both in zip(errors, (sides, forces), units, strict=True)

@@ -61,8 +61,8 @@ def solve_qp(
     """
     options = Options(tol, max_iter)
     if not (isinstance(q, Tensor) and q.is_floating_point() and q.ndim == 2 and q.numel()):
-        found = f"{q.dtype} of shape {tuple(q.shape)}" if isinstance(q, Tensor) else type(q).__name__
-        raise ValueError(f"q must be a real floating-point tensor of shape (batch, n), not {found}.")
+        kind = f"{q.dtype} of shape {tuple(q.shape)}" if isinstance(q, Tensor) else type(q).__name__
+        raise ValueError(f"q must be a real floating-point tensor of shape (batch, n), not {kind}.")
     require(q.isfinite(), "q contains NaN or infinity.")
     P, A = _matrix(P, "P", q), _matrix(A, "A", q)
     if P.shape[-2] != P.shape[-1]:

@@ -50,7 +50,8 @@ def matrix_form(terms: list[Summand], x: Vector) -> "Reference | None":
     if any(M is None and piece.L is not None for M, piece in zip(maps, blocks, strict=True)):
         return None
     matrices = _sparse(quadratic, maps, x) or _dense(quadratic, maps, x)
-    return matrices and Reference(matrices, quadratic, blocks, x, next((t for t in terms if t.letter == "B"), None))
+    B = next((term for term in terms if term.letter == "B"), None)
+    return None if matrices is None else Reference(matrices, quadratic, blocks, x, B)
 
 
 class Reference:
@@ -190,7 +191,7 @@ def _dense(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Dense | None
     n = x.shape[1]
     if n > LARGEST or any(M is not None and M.shape[-2] * n > MOST_ENTRIES for M in maps):
         return None
-    squares = [piece.operator.dense_part(x) for piece in quadratic]
+    squares: list[Any] = [piece.operator.dense_part(x) for piece in quadratic]
     identity = torch.eye(n, dtype=torch.float64, device=x.device)
     rows = [identity if M is None else M if isinstance(M, Tensor) else identity.new_tensor(M.toarray()) for M in maps]
     if any(M is None or M.is_complex() for M in (*squares, *rows)):

@@ -1,5 +1,7 @@
 """The duality gap."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,7 +18,7 @@ def duality_gap(terms: list[Summand], x: Vector, dual: Vector | None) -> Tensor 
     Each term gives a point ``(p, v)`` of its graph, where ``f*(v) = ⟨v, p⟩ − f(p)``. What is left of ``r = ΣL*v``
     costs ``‖r‖²/(2μ)`` if the smooth terms are μ-strongly convex, and otherwise ``‖r‖·‖x‖``.
     """
-    values = [term.operator.function_value(term.image(x)) for term in terms]
+    values: list[Any] = [term.operator.function_value(term.image(x)) for term in terms]
     kinked = [term for term in terms if not is_smooth(term.operator)]
     if not terms or any(value is None for value in values) or not all(term.operator.has_resolvent for term in kinked):
         return None
@@ -24,7 +26,7 @@ def duality_gap(terms: list[Summand], x: Vector, dual: Vector | None) -> Tensor 
         return None
     smooth = [term for term in terms if term not in kinked]
     r = sum([term.back(term.operator(term.image(x))) for term in smooth], zeros_like(x))
-    primal, gap, size = sum(values), torch.zeros_like(norm(x)), norm(r)  # type: ignore[arg-type]
+    primal, gap, size = sum(values[1:], values[0]), torch.zeros_like(norm(x)), norm(r)
     for term in reversed(kinked):
         u, v = term.image(x), dual if term.L is not None or term is not kinked[0] else -r
         if v is None:

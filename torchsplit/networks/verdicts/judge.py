@@ -117,8 +117,8 @@ class Judge(Gauge):
         found = descend(C.linear_part(), slope, left, reduction)  # type: ignore[arg-type]
         # On a system without a solution they run away.
         self._move(loop, loop.active & (norm(C(x - found.solution)) < norm(slope)), x - found.solution)
-        loop.count += int(found.count.max())
-        loop.run.iterations = loop.run.iterations + found.count
+        loop.count += int(found.products.max())
+        loop.run.iterations = loop.run.iterations + found.products
         loop.look_soon, self.due = True, loop.count + FIRST_HELP
 
     def _by_ray(self, loop: Loop, samples: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Judge(Gauge):
 
     def _by_soft_entries(self, loop: Loop, samples: Tensor) -> Tensor:
         plan = self.own
-        x = plan.method.solution(loop.before.point, plan.ops, plan.steps) if self.terms else None
+        x: Vector = plan.method.solution(loop.before.point, plan.ops, plan.steps) if self.terms else None
         better = relaxed(self.terms, x)
         if better is None:
             return torch.zeros_like(samples)

@@ -34,7 +34,7 @@ def relaxed(terms: list[Summand], x: Vector) -> Tensor | None:
         soft = stiffness < SOFT * most
         if not soft.any():
             return None
-    steps = ratio(1.0, torch.where(stiffness > 0, stiffness, 1e-18 * most))  # type: ignore[arg-type]
+    steps = ratio(1.0, torch.where(stiffness > 0, stiffness, 1e-18 * most))
     steps = steps.clamp_min(torch.finfo(steps.dtype).tiny)
     u = x - steps * pull
     if kinked:

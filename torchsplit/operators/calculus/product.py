@@ -12,7 +12,11 @@ from ..base import MonotoneOperator, cocoercivity_of, lipschitz_of
 
 
 class Product(MonotoneOperator):
-    """``(x₁, …, xₚ) ↦ A₁x₁ × … × Aₚxₚ``. Each constant is the worst among the factors'."""
+    """``(x₁, …, xₚ) ↦ A₁x₁ × … × Aₚxₚ``. Each constant is the worst among the factors'.
+
+    Args:
+        operators: One operator for each block.
+    """
 
     def __init__(self, operators: Sequence[MonotoneOperator]) -> None:
         super().__init__()

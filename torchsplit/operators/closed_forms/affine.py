@@ -44,9 +44,9 @@ class Affine(ClosedForm):
     _inverse: Tensor
     always_symmetric = False
 
-    def __new__(cls, M: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        if is_sparse(M):
-            return SparseAffine(M, *arguments, **keywords, symmetrise=cls.always_symmetric)
+    def __new__(cls, M: Any = None, b: Any = None, *others: Any, **keywords: Any) -> Any:
+        if is_sparse(M) and cls in (Affine, Quadratic):
+            return SparseAffine(M, b, symmetrise=cls.always_symmetric)
         return super().__new__(cls)
 
     def __init__(self, M: Tensor, b: Tensor | None = None) -> None:
@@ -84,7 +84,9 @@ class Affine(ClosedForm):
         if self.always_symmetric:
             beta = values[..., -1].clamp_min(0) * (1 + slack)
             mu = (least - slack * beta.detach()).clamp_min(0)
-            return _Constants(beta, reciprocal(beta), mu if not is_concrete(M) or mu.all() else None, True)
+            return _Constants(
+                beta, as_scalar(reciprocal(beta), beta), mu if not is_concrete(M) or mu.all() else None, True
+            )
         size = torch.linalg.svdvals(M)[..., 0]
         noise = slack * size.detach()
         with torch.no_grad():

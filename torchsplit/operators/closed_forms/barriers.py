@@ -47,7 +47,11 @@ class _Barrier(ClosedForm):
 
 
 class LogBarrier(_Barrier):
-    """The subdifferential of ``−Σ weight·log xᵢ``, on ``x > 0``."""
+    """The subdifferential of ``−Σ weight·log xᵢ``, on ``x > 0``.
+
+    Args:
+        weight: A number, or one for each sample, at least 0.
+    """
 
     is_weighted = True
 
@@ -59,6 +63,9 @@ class Entropy(_Barrier):
     """The subdifferential of the negative entropy ``Σ weight·xᵢ log xᵢ``, on ``x ≥ 0``.
 
     The resolvent takes a fixed number of Newton steps, which reach rounding at every input and step.
+
+    Args:
+        weight: A number, or one for each sample, at least 0.
     """
 
     is_weighted = True

@@ -34,7 +34,12 @@ class _ToSet(MonotoneOperator):
 
 
 class Distance(_ToSet):
-    """The subdifferential of ``weight`` times the distance to the set ``target``."""
+    """The subdifferential of ``weight`` times the distance to the set ``target``.
+
+    Args:
+        target: A `ConvexSet`.
+        weight: A number, or one for each sample, at least 0.
+    """
 
     has_full_domain = True
 
@@ -44,7 +49,12 @@ class Distance(_ToSet):
 
 
 class SquaredDistance(_ToSet):
-    """The gradient of ``weight/2`` times the squared distance to the set ``target``."""
+    """The gradient of ``weight/2`` times the squared distance to the set ``target``.
+
+    Args:
+        target: A `ConvexSet`.
+        weight: A number, or one for each sample, at least 0.
+    """
 
     def forward(self, x: Vector) -> Vector:
         excess, weight = self._parts(x)

@@ -51,7 +51,12 @@ class HalfSpace(_Plane):
 
 
 class Hyperplane(_Plane):
-    """The set ``⟨normal, x⟩ = offset``, with the arguments of `HalfSpace`."""
+    """The set ``⟨normal, x⟩ = offset``, with the arguments of `HalfSpace`.
+
+    Args:
+        normal: A non-zero tensor that broadcasts against the input.
+        offset: A number, or one for each sample.
+    """
 
     def project(self, x: Tensor) -> Tensor:
         op = self._for(x)

@@ -54,6 +54,10 @@ class LeastSquares(MonotoneOperator):
         weight: A number, or one for each sample.
         tolerance: The relative residual of conjugate gradients. By default it is near the precision of the input.
         max_iter: A cap on their count.
+
+    Example:
+        >>> ts.LeastSquares(ts.Matrix(2 * torch.eye(2)), torch.ones(1, 2))(torch.zeros(1, 2))
+        tensor([[-2., -2.]])
     """
 
     y: Any

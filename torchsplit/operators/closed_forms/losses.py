@@ -15,7 +15,11 @@ from .projections import clip, clip_modulus
 
 
 class Constant(ClosedForm):
-    """``x ↦ value``, the gradient of the linear function ``⟨value, x⟩``."""
+    """``x ↦ value``, the gradient of the linear function ``⟨value, x⟩``.
+
+    Args:
+        value: A number, or a tensor that broadcasts against the input.
+    """
 
     value: Any
     cocoercivity = math.inf
@@ -45,6 +49,10 @@ class SquaredL2(ClosedForm):
     Args:
         weight: A number, or one for each sample.
         center: A tensor that broadcasts against the input.
+
+    Example:
+        >>> ts.SquaredL2(center=1.0).resolvent(torch.tensor([[3.0, -0.5]]), 1.0)
+        tensor([[2.0000, 0.2500]])
     """
 
     is_weighted = True
@@ -192,6 +200,10 @@ class Logistic(_Margin):
     """The gradient of ``weight·Σ log(1 + exp(−labelᵢ·xᵢ))``, with the arguments of `Hinge`.
 
     The resolvent takes a fixed number of Newton steps, which reach rounding at every input and step.
+
+    Args:
+        labels: Usually ±1. They broadcast against the input.
+        weight: A number, or one for each sample, at least 0.
     """
 
     is_weighted = True

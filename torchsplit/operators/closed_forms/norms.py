@@ -15,6 +15,10 @@ class L1(ClosedForm):
 
     Args:
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each entry.
+
+    Example:
+        >>> ts.L1(1.0).resolvent(torch.tensor([[3.0, -0.5]]), 1.0)
+        tensor([[2., 0.]])
     """
 
     is_weighted = True
@@ -57,6 +61,10 @@ class GroupL2(ClosedForm):
     Args:
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each group.
         dim: The dimension, or dimensions, along which entries form a group.
+
+    Example:
+        >>> ts.GroupL2(2.5).resolvent(torch.tensor([[3.0, 4.0]]), 1.0)
+        tensor([[1.5000, 2.0000]])
     """
 
     has_full_domain = True
@@ -91,7 +99,11 @@ class GroupL2(ClosedForm):
 
 
 class L2(GroupL2):
-    """The subdifferential of ``weight·‖x‖₂``, not squared, over the whole sample."""
+    """The subdifferential of ``weight·‖x‖₂``, not squared, over the whole sample.
+
+    Args:
+        weight: A number, or one for each sample, at least 0.
+    """
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__(weight, dim=None)
@@ -130,7 +142,12 @@ class Linf(ClosedForm):
 
 
 class ElasticNet(ClosedForm):
-    """The subdifferential of ``l1·‖x‖₁ + (l2/2)·‖x‖²``, which is ``l2``-strongly monotone."""
+    """The subdifferential of ``l1·‖x‖₁ + (l2/2)·‖x‖²``, which is ``l2``-strongly monotone.
+
+    Args:
+        l1: A number, one for each sample, or one for each entry.
+        l2: A number, or one for each sample, at least 0.
+    """
 
     l1: Any
     l2: Any

@@ -38,6 +38,10 @@ class Box(ClosedForm, ConvexSet):
     Args:
         low: A number or a tensor that broadcasts against the input. ``None`` or ``−inf`` leaves this side open.
         high: Likewise.
+
+    Example:
+        >>> ts.Box(0.0, 1.0).resolvent(torch.tensor([[3.0, -0.5]]), 1.0)
+        tensor([[1., 0.]])
     """
 
     low: Any
@@ -83,6 +87,10 @@ class Simplex(ClosedForm, ConvexSet):
     Args:
         total: A number, or one for each sample.
         dim: Sum along these dimensions, for one simplex at each other position. By default, over the whole sample.
+
+    Example:
+        >>> ts.Simplex().resolvent(torch.tensor([[1.0, 0.5]]), 1.0)
+        tensor([[0.7500, 0.2500]])
     """
 
     total: Any
@@ -107,7 +115,11 @@ class Simplex(ClosedForm, ConvexSet):
 
 
 class Point(ClosedForm, ConvexSet):
-    """The set that holds only ``value``. As ``B`` in ``L*BL``, it is the constraint ``Lx = value``."""
+    """The set that holds only ``value``. As ``B`` in ``L*BL``, it is the constraint ``Lx = value``.
+
+    Args:
+        value: A number, or a tensor that broadcasts against the input.
+    """
 
     value: Any
 
@@ -130,7 +142,11 @@ class Point(ClosedForm, ConvexSet):
 
 
 class SecondOrderCone(ClosedForm, ConvexSet):
-    """The set of ``(t, u)`` with ``‖u‖₂ ≤ t``, where ``t`` is the first entry along ``dim``."""
+    """The set of ``(t, u)`` with ``‖u‖₂ ≤ t``, where ``t`` is the first entry along ``dim``.
+
+    Args:
+        dim: The dimension that holds ``t`` and then ``u``.
+    """
 
     accepts_complex = False
 

@@ -64,7 +64,11 @@ def _require_matrices(x: Tensor, name: str) -> None:
 
 
 class Nuclear(ClosedForm):
-    """The subdifferential of ``weight`` times the sum of the singular values, over the last two dimensions."""
+    """The subdifferential of ``weight`` times the sum of the singular values, over the last two dimensions.
+
+    Args:
+        weight: A number, or one for each sample, at least 0.
+    """
 
     has_full_domain = True
     weight: Any
@@ -100,14 +104,22 @@ class _MatrixBall(ClosedForm, ConvexSet):
 
 
 class SpectralBall(_MatrixBall):
-    """The matrices, in the last two dimensions, whose largest singular value is at most ``radius``."""
+    """The matrices, in the last two dimensions, whose largest singular value is at most ``radius``.
+
+    Args:
+        radius: A number, or one for each sample, at least 0.
+    """
 
     def project(self, x: Tensor) -> Tensor:
         return x - _shrink(x, spread(self._for(x).radius, x))
 
 
 class NuclearBall(_MatrixBall):
-    """The matrices, in the last two dimensions, whose singular values sum to at most ``radius``."""
+    """The matrices, in the last two dimensions, whose singular values sum to at most ``radius``.
+
+    Args:
+        radius: A number, or one for each sample, at least 0.
+    """
 
     def project(self, x: Tensor) -> Tensor:
         U, s, Vh = factors = _decompose(x)

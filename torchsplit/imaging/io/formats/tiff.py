@@ -103,13 +103,13 @@ def write(path: Path, pages: Sequence[Page]) -> None:
             extra: Any = [] if page.alpha is None else [(details.get("extrasamples") or [0])[-1] or "unassalpha"]
             if page.separate:
                 photometric = details.get("photometric", "minisblack")
-                extra = ["unspecified"] * (colors - COLORS.get(photometric, 1)) + extra  # type: ignore[arg-type]
+                extra = ["unspecified"] * (colors - COLORS.get(photometric, 1)) + extra
             file.write(
                 array.transpose(2, 0, 1) if planar else array,
                 photometric=photometric,
                 planarconfig=None if array.ndim == 2 else PLANARCONFIG.SEPARATE if planar else PLANARCONFIG.CONTIG,
                 extrasamples=extra or None,
-                extratags=[_zoomed_tag(*tag, zoom) for tag in details.get("tags", ())],
+                extratags=[_zoomed_tag(zoom, *tag) for tag in details.get("tags", ())],
                 iccprofile=page.profile,
                 resolution=resolution,
                 resolutionunit=details.get("resolutionunit"),
@@ -118,7 +118,7 @@ def write(path: Path, pages: Sequence[Page]) -> None:
             )
 
 
-def _zoomed_tag(code: int, dtype: Any, value: Any, zoom: float) -> tuple[int, Any, int, Any, bool]:
+def _zoomed_tag(zoom: float, code: int, dtype: Any, value: Any) -> tuple[int, Any, int, Any, bool]:
     """A GeoTIFF tag for an image that covers the same ground with ``zoom`` times the pixels."""
     factors = {
         PIXEL_SCALE: [1 / zoom] * 2 + [1],
