@@ -24,6 +24,8 @@ nav:
   - Images:
       - models.md
       - command-line.md
+      - mri.md
+      - ct.md
       - training.md
       - checkpoints.md
   - Speed and design:

@@ -41,7 +41,7 @@ def noise(folder):
 
 
 def levin(data):
-    """The kernel is turned by 180°. 15 pixels are left out at each side, and the best shift in quarter pixels counts."""
+    """The kernel is turned by 180°. 15 pixels are cut from each side, and the best shift in quarter pixels counts."""
     model, kernels, scores = ts.load("adaptive-gray"), find_kernels(data / "levin"), []
     for path in sorted((data / "levin/captures").glob("shaken*")):
         image, kernel = path.stem.removeprefix("shaken").split("-")

@@ -1,7 +1,7 @@
 """Multi-coil MRI from a file in fastMRI's HDF5 layout: zero filling, total variation, and the pretrained model.
 
 The file's ``kspace`` has the shape (slices, coils, rows, columns), or no axis of coils. If it has no ``mask``, it is
-fully sampled: a quarter of its columns are kept, and the results are scored against all of them. Without a file, one is
+fully sampled: a third of its columns are kept, and the results are scored against all of them. Without a file, one is
 simulated from an abdominal slice that pydicom bundles.
 """
 
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import h5py
 import matplotlib.pyplot as plt
+import numpy as np
 import pydicom.examples
 import torch
 from skimage.transform import resize
@@ -28,7 +29,7 @@ torch.manual_seed(0)
 
 
 def simulated(size):
-    image = pydicom.examples.overlay.pixel_array[:, 92:392]
+    image = np.pad(pydicom.examples.overlay.pixel_array[:, 92:392], 45)
     x = torch.tensor(resize(image / image.max(), (size, size)), dtype=torch.complex64)[None, None]
     kspace = ts.imaging.MRI(torch.ones(size), ts.imaging.coil_maps((size, size), 8))(x)
     with h5py.File(buffer := io.BytesIO(), "w") as file:
@@ -36,12 +37,12 @@ def simulated(size):
     return buffer
 
 
-with h5py.File(args.scan or simulated(48 if args.quick else 160)) as file:
+with h5py.File(args.scan or simulated(80 if args.quick else 160)) as file:
     full = torch.from_numpy(file["kspace"][len(file["kspace"]) // 2 if args.slice is None else args.slice])
     given = torch.from_numpy(file["mask"][...]).bool() if "mask" in file else None
 full = full.view(1, -1, *full.shape[-2:]).cfloat()
 width = full.shape[-1]
-mask = ts.imaging.cartesian_mask(width, 4, center=min(0.25, max(0.08, 12 / width))) if given is None else given
+mask = ts.imaging.cartesian_mask(width, 3, center=min(0.25, max(0.08, 20 / width))) if given is None else given
 mask = mask & (full != 0).flatten(0, 2).any(0)  # Scanners pad k-space with zeros.
 y = full * mask
 maps = ts.imaging.estimate_coil_maps(y) if y.shape[1] > 1 else None

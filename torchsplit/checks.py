@@ -21,7 +21,7 @@ def is_concrete(t: Tensor) -> bool:
 def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
     """Raise `ValueError` unless ``condition`` holds everywhere.
 
-    A traced or captured graph asserts the condition when it runs. ``detail`` adds to the message, and may read tensors' values.
+    A traced or captured graph asserts it when it runs. ``detail`` adds to the message, and may read tensors' values.
     """
     if isinstance(condition, Tensor) and (not is_concrete(condition) or (condition.is_cuda and capturing())):
         torch._assert_async(condition.all(), message)
