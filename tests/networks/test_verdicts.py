@@ -76,7 +76,7 @@ def regression(seed, spread, offset=0.0):
     return H, (H @ torch.cat([torch.randn(5) / units, torch.ones(1)]) + 0.1 * torch.randn(60))[None]
 
 
-@pytest.mark.parametrize("name", ["plain", "nonnegative", "lasso", "by resolvents", "primal-dual"])
+@pytest.mark.parametrize("name", ["plain", "nonnegative", "lasso", "by resolvents", "primal-dual", "function"])
 @given(seed=seeds, spread=st.sampled_from([1, 2, 3]), offset=st.sampled_from([0.0, 10.0]))
 @settings(max_examples=6)
 def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
@@ -84,6 +84,7 @@ def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
     fit, sizes = ts.LeastSquares(ts.Matrix(H), y), H.double().norm(dim=0)
     method = {
         "plain": ts.ForwardBackward(C=fit),
+        "function": ts.ForwardBackward(C=ts.LeastSquares(ts.LinearFunction(lambda x: x @ H.T, (6,)), y)),
         "nonnegative": ts.ForwardBackward(ts.Box(0.0), fit),
         "lasso": ts.ForwardBackward(ts.L1(0.01), fit),
         "by resolvents": ts.DouglasRachford(fit, ts.Box(0.0)),
@@ -92,7 +93,7 @@ def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
     u = cp.Variable(6)
     cost = cp.sum_squares((H.double() / sizes).numpy() @ u - y[0].double().numpy()) / 2
     cost += 0.01 * cp.norm1(u / sizes.numpy()) * (name == "lasso")
-    cp.Problem(cp.Minimize(cost), [] if name in ("plain", "lasso") else [u >= 0]).solve("CLARABEL")
+    cp.Problem(cp.Minimize(cost), [] if name in ("plain", "lasso", "function") else [u >= 0]).solve("CLARABEL")
     sol, best = quietly(method, torch.zeros(1, 6)), torch.tensor(u.value)
     assert sol.status == ["solved"] or name == "by resolvents"
     assert sol.status != ["solved"] or (sol.x[0] * sizes - best).norm() < 3e-3 * best.norm() + 1e-6 * y.norm()

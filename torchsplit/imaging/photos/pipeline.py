@@ -158,14 +158,17 @@ def restore_noisy(
     denoising, known = type(degradation) is Degradation, degradation.known(planes)
     restore = partial(restore_planes, models, degradation=degradation, strength=strength, tiling=tiling)
     sigma = math.sqrt(fmean(level**2 for level in noise.levels))
+    least = 0.0
     if isinstance(degradation, Blurred):
-        sigma = max(sigma, LEAST_DEBLURRING_SIGMA * min(1.0, float(planes.max() - planes.min())))
+        least = LEAST_DEBLURRING_SIGMA * min(1.0, float(planes.max() - planes.min()))
+        sigma = max(sigma, least)
     if denoising and sigma == 0:
         return planes
     if noise.kind == "shot" and isinstance(degradation, Blurred):  # A square root does not commute with a blur.
         local = avg_pool2d(planes, 9, 1, 4, count_include_pad=False)
         variance = sum(g * (m - o).clamp_min(g / 2) for g, o, m in zip(noise.gains, noise.offsets, local, strict=True))
         variance = cast(Tensor, variance) / len(planes)
+        variance = variance.clamp_min(least**2)
         typical = float(variance.flatten()[:: 1 + variance.numel() // 100_000].quantile(0.3))
         return restore(planes, typical**0.5, 0.0, weights=(typical / variance).sqrt().clamp_max(1))
     if noise.kind == "shot":

@@ -26,6 +26,7 @@ SPREAD = 1e3
 """The ratio of eigenvalues, or of squared sizes of rows or columns, from which a small residual is doubted."""
 LEAST_ITERATIONS = 4000
 MOST_ENTRIES = 2**24
+FEW_UNKNOWNS = 64
 
 
 def matrix_form(terms: list[Summand], x: Vector) -> "Reference | None":
@@ -46,7 +47,7 @@ def matrix_form(terms: list[Summand], x: Vector) -> "Reference | None":
             return None
     if all(piece.operator.slope is not None for piece in quadratic) and all(piece.L is None for piece in blocks):
         return None
-    maps = [None if piece.L is None else piece.L.as_matrix(x) for piece in blocks]
+    maps = [None if piece.L is None else _or_probed(piece.L.as_matrix(x), piece.L, x) for piece in blocks]
     if any(M is None and piece.L is not None for M, piece in zip(maps, blocks, strict=True)):
         return None
     matrices = _sparse(quadratic, maps, x) or _dense(quadratic, maps, x)
@@ -191,7 +192,7 @@ def _dense(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Dense | None
     n = x.shape[1]
     if n > LARGEST or any(M is not None and M.shape[-2] * n > MOST_ENTRIES for M in maps):
         return None
-    squares: list[Any] = [piece.operator.dense_part(x) for piece in quadratic]
+    squares: list[Any] = [_or_probed(t.operator.dense_part(x), t.operator.linear_part(), x) for t in quadratic]
     identity = torch.eye(n, dtype=torch.float64, device=x.device)
     rows = [identity if M is None else M if isinstance(M, Tensor) else identity.new_tensor(M.toarray()) for M in maps]
     if any(M is None or M.is_complex() for M in (*squares, *rows)):
@@ -199,6 +200,17 @@ def _dense(quadratic: list[Summand], maps: list[Any], x: Tensor) -> Dense | None
     batch = max((M.shape[:-2] for M in rows), default=())
     A = torch.cat([M.expand(*batch, -1, -1) for M in rows], -2) if rows else 0 * identity[:1]
     return Dense(*[M[0] if M.ndim == 3 and len(M) == 1 else M for M in (sum(squares, 0 * identity), A)])
+
+
+def _or_probed(offered: Any, function: Any, like: Tensor) -> Any:
+    """The matrix that was offered, or for a few unknowns the one that a linear function gives on the basis."""
+    if offered is not None or like.shape[1] > FEW_UNKNOWNS:
+        return offered
+    basis = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+    columns = [function(row.expand_as(like).contiguous()) for row in basis]
+    if not (isinstance(columns[0], Tensor) and columns[0].ndim == 2 and columns[0].is_floating_point()):
+        return None
+    return torch.stack(columns, 2).double()
 
 
 def _product(A: MonotoneOperator, x: Tensor, like: Tensor) -> Tensor:
