@@ -11,8 +11,8 @@ from torch import nn
 from tqdm import tqdm
 
 from ..imaging.io.matrices import read_kernel, read_mask
-from ..imaging.photos.blind import Units
 from ..imaging.photos.degradations import Blurred, Degradation, Masked, Reduced
+from ..imaging.photos.end_to_end import Units
 from ..imaging.photos.tiles import ALIGNMENT, Tiling, Window
 from ..imaging.restorers.base import Restorer
 from ..imaging.restorers.blind import BlindRestorer
@@ -50,7 +50,7 @@ class Models:
         self._available = set(available_models())
         self._loaded: dict[str, Any] = {}
         self._only: str | None = None
-        # A few unrolled layers are enough to denoise. The other tasks need an iteration that runs until it settles.
+        # A few unrolled layers are enough to denoise. The other tasks need an iteration that runs until it converges.
         self._families = ["fast", "adaptive", "firm"] if task == "denoise" else ["adaptive", "fast", "firm"]
         if choice is None:
             if class_path is not None:

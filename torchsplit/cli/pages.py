@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from ..imaging.io.formats.page import full_scale
 from ..imaging.io.picture import Picture
-from ..imaging.photos.blind import Units, device_of, restore_blind, takes
 from ..imaging.photos.degradations import Blurred, Degradation
+from ..imaging.photos.end_to_end import Units, device_of, restore_blind, takes
 from ..imaging.photos.noise import estimate_noise
 from ..imaging.photos.noise_model import NoiseModel, find_noise
 from ..imaging.photos.pipeline import measure_noise, restore_noisy, restore_planes, without_repeats

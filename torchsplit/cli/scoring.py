@@ -13,8 +13,8 @@ from tqdm import tqdm
 from ..imaging.io.files import find_images, match_images, read_pages
 from ..imaging.io.matrices import find_kernels
 from ..imaging.io.picture import to_gray
-from ..imaging.photos.blind import takes
 from ..imaging.photos.degradations import Degradation
+from ..imaging.photos.end_to_end import takes
 from ..imaging.photos.pipeline import restore_tiled, without_repeats
 from ..imaging.photos.quality import psnr, random_mask, score
 from ..imaging.restorers.base import Restorer

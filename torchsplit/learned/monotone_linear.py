@@ -10,7 +10,7 @@ from ..component import Cost
 from ..linear.bounds import round_up, widened
 from ..linear.convolution import Convolution
 from ..operators.base import MonotoneOperator
-from ..operators.closed_forms.matrices import fit_matrix, multiply
+from ..operators.closed_forms.held_matrix import fit_matrix, multiply
 from ..operators.inner.iterated import Explicit
 from ..spaces import Scalar, as_scalar, real_dtype
 from .arguments import check_counts

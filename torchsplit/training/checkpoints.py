@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..atomic import atomic_path
-from ..imaging.photos.blind import Units
+from ..imaging.photos.end_to_end import Units
 from ..storage.checkpoint import write_checkpoint
 from .learner import Learner
 

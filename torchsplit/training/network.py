@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..spaces import leaves
+from .criteria import LOSSES, power, rows
 from .learner import Learner
-from .losses import LOSSES, power, rows
 from .supervision import Lesson, SelfSupervision, supervised
 from .warm_start import warm_start
 

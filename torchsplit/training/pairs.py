@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 from ..checks import require_count
 from ..imaging.io.files import find_images, match_images, read_pages
 from ..imaging.io.picture import white_level
-from ..imaging.photos.blind import Units
+from ..imaging.photos.end_to_end import Units
 from .patches import Pictures, batch_loader, cut_patch
 from .seeds import mix
 

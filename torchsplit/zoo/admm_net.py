@@ -11,7 +11,7 @@ from ..learned.orthogonal import cosine_basis
 from ..linear import Convolution
 from ..networks import Unrolled
 from ..operators import LeastSquares, ResolventCocomposition
-from .common import Reconstruction
+from .reconstruction import Reconstruction
 
 
 class ADMMNet(Reconstruction):

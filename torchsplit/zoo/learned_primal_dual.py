@@ -9,7 +9,7 @@ from ..iterations import ChambollePock, Context, Safeguarded
 from ..networks import Unrolled
 from ..operators import LeastSquares, SquaredL2
 from ..spaces import Vector, scale
-from .common import Reconstruction, SmallCNN, apply_cnn
+from .reconstruction import Reconstruction, SmallCNN, apply_cnn
 
 
 class LearnedPrimalDual(Reconstruction):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..iterations import Context, ProximalPoint, Safeguarded
 from ..networks import Unrolled
 from ..operators import LeastSquares
-from .common import Reconstruction, SmallCNN, apply_cnn
+from .reconstruction import Reconstruction, SmallCNN, apply_cnn
 
 
 class MoDL(Reconstruction):

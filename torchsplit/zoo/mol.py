@@ -9,7 +9,7 @@ from ..iterations import ForwardBackward
 from ..learned import Ridge
 from ..networks import Equilibrium
 from ..operators import LeastSquares, MonotoneOperator, SquaredL2
-from .common import Reconstruction
+from .reconstruction import Reconstruction
 
 
 class MOL(Reconstruction):

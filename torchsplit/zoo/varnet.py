@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..iterations import Context, ForwardBackward, Safeguarded
 from ..networks import Unrolled
 from ..operators import LeastSquares
-from .common import Reconstruction, SmallCNN, apply_cnn
+from .reconstruction import Reconstruction, SmallCNN, apply_cnn
 
 
 class VarNet(Reconstruction):

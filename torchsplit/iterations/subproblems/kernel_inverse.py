@@ -13,8 +13,8 @@ from ...linear.conjugate import conjugate_gradients, default_tolerance, implicit
 from ...linear.dense import is_small, times
 from ...linear.factored import by_step, can_factor
 from ...operators.base import MonotoneOperator, lipschitz_of
+from ...operators.closed_forms.held_matrix import multiply
 from ...operators.closed_forms.least_squares import TRACED_ITERATIONS
-from ...operators.closed_forms.matrices import multiply
 from ...operators.inner.iterated import InnerPlan, Iterated
 from ...spaces import (
     Blocks,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...checks import require, warn_caller
 from ...linear.sparse import SparseMatrix, is_sparse
-from ...operators.closed_forms.matrices import is_monotone, multiply
+from ...operators.closed_forms.held_matrix import is_monotone, multiply
 from ...operators.closed_forms.sparse_affine import is_sparse_monotone
 from ...precision import full_precision
 from ...pullback import needs_gradient, with_pullback
@@ -15,10 +15,10 @@ from ...spaces import select
 from ..engine.options import Options
 from ..engine.shortfall import ConvergenceWarning, warn_unless_converged
 from ..solver import Solution
-from .admm import residuals, run_admm
-from .matrices import Dense, Sparse
+from .equilibrated_admm import residuals, run_admm
 from .polish import Point, active_rows, polished, solve_conditions
 from .program import Program
+from .systems import Dense, Sparse
 
 SMALL = 20_000
 """Sparse matrices with no more entries than this, zeros included, are faster as dense ones."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .matrices import Dense
 from .program import Program
+from .systems import Dense
 
 REFINEMENTS = 6
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .matrices import Dense
+from .systems import Dense
 
 PASSES = 8
 EQUALITY = 30.0

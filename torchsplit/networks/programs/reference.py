@@ -18,9 +18,9 @@ from ...linear.factored import can_factor
 from ...operators.base import MonotoneOperator
 from ...spaces import Vector, from_leaves, ratio, select
 from ..engine.loop import Status
-from .admm import run_admm
-from .matrices import Dense, Sparse
+from .equilibrated_admm import run_admm
 from .program import Program
+from .systems import Dense, Sparse
 
 SPREAD = 1e3
 """The ratio of eigenvalues, or of squared sizes of rows or columns, from which a small residual is doubted."""

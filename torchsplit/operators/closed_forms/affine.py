@@ -11,7 +11,7 @@ from ...linear.sparse import is_sparse
 from ...pullback import needs_gradient
 from ...spaces import Scalar, as_scalar, inner, per_sample, reciprocal
 from ..coefficients import ClosedForm
-from .matrices import fit_matrix, is_monotone, multiply, rounding, widen
+from .held_matrix import fit_matrix, is_monotone, multiply, rounding, widen
 from .sparse_affine import SparseAffine
 
 

@@ -9,7 +9,7 @@ from ...checks import require, require_same_device
 from ...linear.sparse import is_sparse
 from ...spaces import Scalar, as_scalar, inner, per_sample, ratio, real_dtype
 from ..coefficients import ClosedForm, fit_data
-from .matrices import fit_matrix, multiply, rounding, widen
+from .held_matrix import fit_matrix, multiply, rounding, widen
 from .sets import ConvexSet
 
 

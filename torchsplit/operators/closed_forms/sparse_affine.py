@@ -14,7 +14,7 @@ from ...linear.factored import SparseForm, by_step, can_factor, is_definite
 from ...linear.sparse import SparseMatrix
 from ...spaces import Scalar, add_scaled, as_scalar, inner, per_sample, real_dtype
 from ..coefficients import ClosedForm
-from .matrices import entry_noise
+from .held_matrix import entry_noise
 
 
 class SparseAffine(ClosedForm):

@@ -12,9 +12,9 @@ from ...spaces import ratio, select
 from ..engine.gauge import Gauge
 from ..engine.loop import Loop, Run, Status, iterate
 from ..engine.options import Options
-from .matrices import DAMPING
 from .polish import Point, polished
 from .program import Program, quantised
+from .systems import DAMPING
 
 RELAXATION = 1.6
 CHECK_EVERY = 10
