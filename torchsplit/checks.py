@@ -14,8 +14,16 @@ from .spaces import Vector, leaves
 
 
 def is_concrete(t: Tensor) -> bool:
-    """Whether the values of ``t`` can be read: not while tracing, nor on meta or fake tensors."""
-    return not (torch.compiler.is_compiling() or t.is_meta or is_fake(t))
+    """Whether ``t`` can be read: not while tracing or under `torch.vmap`, nor if it is a meta or fake tensor."""
+    return not (torch.compiler.is_compiling() or t.is_meta or is_fake(t) or _unmapped(t) is not t)
+
+
+def _unmapped(t: Tensor) -> Tensor:
+    """All the values of a tensor that `torch.vmap` maps over, and any other tensor as it is."""
+    functorch, inner, mapped = torch._C._functorch, t, False
+    while functorch.is_functorch_wrapped_tensor(inner):
+        inner, mapped = functorch.get_unwrapped(inner), mapped or functorch.is_batchedtensor(inner)
+    return inner if mapped else t
 
 
 def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
@@ -23,6 +31,8 @@ def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | 
 
     A traced or captured graph asserts it when it runs. ``detail`` adds to the message, and may read tensors' values.
     """
+    if isinstance(condition, Tensor) and not torch.compiler.is_compiling() and _unmapped(condition) is not condition:
+        condition, detail = _unmapped(condition), None
     if isinstance(condition, Tensor) and (not is_concrete(condition) or (condition.is_cuda and capturing())):
         torch._assert_async(condition.all(), message)
     elif not (condition.all() if isinstance(condition, Tensor) else condition):

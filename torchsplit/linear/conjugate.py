@@ -94,8 +94,9 @@ def descend(
     if first.is_cpu and torch.compiler.is_compiling():
         z, last = _traced_loop(apply, state, goal, max_iter)
         return Descent(scale(size, z), ratio(last, square).sqrt(), count)
-    can_stop = _is_readable(first) and (first.is_cpu or not in_step)
-    for n in range(1 if first.is_meta or not (in_step or can_stop) else max_iter):
+    can_stop = is_concrete(first) and (first.is_cpu or not in_step)
+    has_values = can_stop or torch._C._are_functorch_transforms_active()
+    for n in range(max_iter if (in_step or has_values) and not first.is_meta else 1):
         unfinished = state[3] > goal
         if can_stop and (first.is_cpu or n % CHECK_EVERY == CHECK_EVERY - 1) and not unfinished.any():
             break
@@ -103,13 +104,9 @@ def descend(
     return Descent(scale(size, state[0]), ratio(state[3], square).sqrt(), count)
 
 
-def _is_readable(t: Tensor) -> bool:
-    return is_concrete(t) and not torch._C._are_functorch_transforms_active()
-
-
 def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
     z, residual, _ = descend(apply, b, max_iter, tol, in_step=True)
-    if residual.is_cpu and _is_readable(residual) and (residual > 1.001 * tol).any():
+    if residual.is_cpu and is_concrete(residual) and (residual > 1.001 * tol).any():
         warn_caller(
             f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of "
             f"{float(residual.max()):.2g}, above {tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",

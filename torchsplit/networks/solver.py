@@ -138,6 +138,12 @@ def fixed_point(
         return torch.compiler.disable(fixed_point)(*arguments)
     if torch.compiler.is_exporting():
         raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
+    transforms = {layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()}
+    if transforms & {"Vmap", "Jvp"}:
+        raise NotImplementedError(
+            "A solve stops by the values that it meets, and has only a backward pass. In place of vmap, join the "
+            "mapped axis to the batch. In place of jvp, use torch.func.vjp, or an Unrolled."
+        )
     require_iteration(iteration)
     x0 = blockwise(Tensor.detach, as_start(x0))
     require_finite(x0, "The start")

@@ -25,7 +25,7 @@ from .stability import Terms
 
 
 @torch.no_grad()
-def certify(net: nn.Module, /, *arguments: Any, **keywords: Any) -> Certificate:
+def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> Certificate:
     """Report the theorem that covers a network at this call, its hypotheses with their values, and what follows.
 
     This runs the network once, and leaves its buffers and the random generator as they were. For a bare iteration it
@@ -34,7 +34,8 @@ def certify(net: nn.Module, /, *arguments: Any, **keywords: Any) -> Certificate:
 
     Args:
         net: any module.
-        *arguments: those of its call.
+        x0: the first argument of its call, unless all are keywords.
+        *arguments: the others.
         **keywords: likewise.
 
     Example:
@@ -46,8 +47,7 @@ def certify(net: nn.Module, /, *arguments: Any, **keywords: Any) -> Certificate:
     if not isinstance(net, nn.Module):
         raise TypeError(f"certify takes an nn.Module and the arguments of its call, not a {type(net).__name__}.")
     staged = callable(getattr(net, "problem", None)) and hasattr(net, "guarantee")
-    if "x0" in keywords and not arguments and (staged or isinstance(net, Iteration)):
-        arguments = (keywords.pop("x0"),)
+    arguments = arguments if x0 is ... else (x0, *arguments)
     with _left_as_it_was(net), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         # A subclass that has its own forward may do anything with its last stage.
         if staged and is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind))):

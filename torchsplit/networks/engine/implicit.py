@@ -65,6 +65,13 @@ def _by_conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, option
 
 def _transposed_jacobian(plan: Plan, point: Vector) -> Callable[[Vector], Vector]:
     """``u ↦ (∂T/∂z)ᵀu``. The graph is built now, since the weights may be swapped before the backward pass."""
+    if torch._C._are_functorch_transforms_active():
+
+        def update(*tensors: Tensor) -> list[Tensor]:
+            return leaves(plan.smooth_update(from_leaves(tensors, point)))
+
+        pullback = torch.func.vjp(update, *[t.detach() for t in leaves(point)])[1]
+        return lambda u: from_leaves(pullback(leaves(u)), u)
     z = blockwise(lambda t: t.detach().requires_grad_(), point)
     image = leaves(plan.smooth_update(z))
     live = [i for i, t in enumerate(image) if t.requires_grad]

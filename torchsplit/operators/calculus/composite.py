@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from ...linear.base import LinearOperator
-from ...spaces import Scalar, Vector, reciprocal
+from ...precision import full_precision
+from ...spaces import Scalar, Vector, blockwise, leaves, reciprocal
 from ..base import MonotoneOperator, cocoercivity_of, lipschitz_of
 from ..inner.iterated import Explicit, check_tolerance
 from ..requirements import linear, single_valued
@@ -30,7 +32,11 @@ class Composite(Explicit):
         self.tolerance = check_tolerance(tolerance)
 
     def forward(self, x: Vector) -> Vector:
-        return self.L.adjoint(self.B(self.L(x)))
+        device = leaves(x)[0].device
+        if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+            return self.L.adjoint(self.B(self.L(x)))
+        with full_precision(device):
+            return self(blockwise(lambda t: t.to(torch.promote_types(t.dtype, torch.float32)), x))
 
     def prepare(self, x: Vector) -> Self:
         L = self.L.prepare(x)

@@ -239,6 +239,7 @@ class LeastSquares(MonotoneOperator):
 
 
 def _fit_measurement(y: Tensor, image: Tensor) -> Tensor:
+    y = y.float() if y.dtype in (torch.float16, torch.bfloat16) and real_dtype(image) == torch.float32 else y
     if real_dtype(y) != real_dtype(image) or (y.is_complex() and not image.is_complex()):
         raise TypeError(f"The measurement y has dtype {y.dtype}, but Hx has {image.dtype}. Convert y or the input.")
     if y.shape not in (image.shape, image.shape[1:], (1, *image.shape[1:])):
