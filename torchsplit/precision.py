@@ -62,4 +62,4 @@ def full_precision_backward(output: Tensor) -> None:
 def hold_until_the_pass_ends(gradient: Tensor) -> None:
     """A hook. A pass that fails drops its callbacks, and with them the hold."""
     hold = _Hold()
-    torch.autograd.Variable._execution_engine.queue_callback(lambda: hold.release())  # type: ignore[arg-type]
+    torch.autograd.Variable._execution_engine.queue_callback(lambda: hold.release())

@@ -75,12 +75,12 @@ class BlindSpot(SelfSupervision):
         # The offsets are the digits of a number in base 3, other than the one whose digits all mean "stay".
         code = torch.randint(3**axes - 1, grid[0].shape, generator=generator)
         code += code >= 3**axes // 2
-        neighbours = []
+        neighbours: list[Any] = []
         for axis, (position, length) in enumerate(zip(grid, y.shape[2:], strict=True)):
             moved = (position + code // 3**axis % 3 - 1).abs()
             neighbours.append(torch.where(moved < length, moved, length - 2).to(y.device))
         shown = y.clone()
-        shown[hidden] = y[(..., *neighbours)]
+        shown[hidden] = y[(slice(None), slice(None), *neighbours)]
         return Lesson((shown,), keywords, y[hidden], lambda x: x[hidden])
 
 
