@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 import torchsplit as ts
-from torchsplit.imaging import CT, MRI, Downsample
+from torchsplit.imaging import CT, MRI, Downsample, FanBeamCT
 from torchsplit.spaces import Blocks, from_leaves, leaves
 
 BATCH = 3
@@ -118,6 +118,7 @@ MAPS = {
     ),
     "ct": Case(lambda r: CT((7, 9), 5), IMAGE, slack=1.03),
     "ct with few detectors": Case(lambda r: CT((7, 9), [-20.0, 45.0, 200.0], detectors=4), GRAY, True, slack=1.05),
+    "fan beam": Case(lambda r: FanBeamCT((7, 9), 5, 20.0, 35.0), GRAY, slack=1.1),
     "blur of ones": Case(lambda r: ts.Blur(torch.ones(3, 3).double(), "circular"), GRAY, solver=True),
     "blur 1-D": Case(lambda r: ts.Blur(r(27).abs(), "reflect"), (2, 35), slack=1.25),
     "blur 3-D": Case(lambda r: ts.Blur(r(3, 4, 3), "circular", ndim=3), (1, 3, 4, 5), solver=True),

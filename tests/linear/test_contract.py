@@ -47,7 +47,8 @@ def test_the_table_holds_every_public_map():
     public = [getattr(package, name) for package in (ts.linear, ts.imaging) for name in package.__all__]
     classes = {c for c in public if isinstance(c, type) and issubclass(c, ts.LinearOperator)}
     tested = {type(part) for case in MAPS.values() for part in case.make().modules()}
-    assert classes - tested == {ts.LinearOperator, ts.imaging.DeepinvPhysics}  # The latter is optional.
+    optional = {ts.imaging.DeepinvPhysics, ts.imaging.NonCartesianMRI}
+    assert classes - tested == {ts.LinearOperator, *optional}
 
 
 @every_map

@@ -5,7 +5,7 @@ import warnings
 import cvxpy as cp
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize, prune
@@ -78,7 +78,9 @@ def regression(seed, spread, offset=0.0):
 
 @pytest.mark.parametrize("name", ["plain", "nonnegative", "lasso", "by resolvents", "primal-dual", "function"])
 @given(seed=seeds, spread=st.sampled_from([1, 2, 3]), offset=st.sampled_from([0.0, 10.0]))
-@settings(max_examples=6)
+@example(seed=1, spread=3, offset=10.0)
+@example(seed=0, spread=2, offset=100.0)
+@settings(max_examples=4)
 def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
     H, y = regression(seed, spread, offset)
     fit, sizes = ts.LeastSquares(ts.Matrix(H), y), H.double().norm(dim=0)
@@ -96,7 +98,17 @@ def test_a_regression_in_natural_units_is_solved(name, seed, spread, offset):
     cp.Problem(cp.Minimize(cost), [] if name in ("plain", "lasso", "function") else [u >= 0]).solve("CLARABEL")
     sol, best = quietly(method, torch.zeros(1, 6)), torch.tensor(u.value)
     assert sol.status == ["solved"] or name == "by resolvents"
-    assert sol.status != ["solved"] or (sol.x[0] * sizes - best).norm() < 3e-3 * best.norm() + 1e-6 * y.norm()
+    share = 1e-2 if name == "function" and offset == 100 else 3e-3  # A function is known only in its own precision.
+    assert sol.status != ["solved"] or (sol.x[0] * sizes - best).norm() < share * best.norm() + 1e-6 * y.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("spread", [1e3, 1e6])
+def test_rows_in_unlike_units_do_not_make_a_problem_infeasible(dtype, spread):
+    L = torch.randn(30, 6, dtype=dtype) * torch.tensor([spread, 1.0], dtype=dtype).repeat(15)[:, None]
+    low = torch.randn(1, 6, dtype=dtype) @ L.T - 0.01 * L.norm(dim=1)
+    method = ts.ADMM(ts.SquaredL2(), ts.Box(low), ts.Matrix(L))
+    assert quietly(method, torch.zeros(1, 6, dtype=dtype)).status[0] in ("solved", "max_iter")
 
 
 def test_without_acceleration_an_ill_conditioned_regression_is_not_called_solved():

@@ -92,7 +92,8 @@ class Optimality(Gauge):
 
     plan: ProgramPlan
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, condition: float) -> None:
+        self.condition = condition
         self.options, self.due, self.changes = options, 2 * CHECK_EVERY, 0
         self.tried: Tensor | None = None
 
@@ -122,7 +123,7 @@ class Optimality(Gauge):
                 self._look_for_certificates(loop, point)
             self._polish(loop, point)
         found = residuals(program, point)
-        factor = balancing_factor(found.primal, found.dual).clamp(0.01, 100)
+        factor = balancing_factor(found.primal, (self.condition**0.5 * found.dual[0], found.dual[1])).clamp(0.01, 100)
         step = quantised((plan.steps.step * factor).clamp(1e-8 * program.first_step, 1e8 * program.first_step))
         uneven = loop.active & ((step / plan.steps.step).log2().abs() >= 2)
         if self.changes < MOST_CHANGES and uneven.any():
@@ -168,10 +169,13 @@ class Optimality(Gauge):
         loop.give_up(loop.active & falls, Status.UNBOUNDED, dx * program.columns)
 
 
-def run_admm(program: Program, x0: Tensor, tol: float, max_iter: int) -> tuple[Run, Point]:
-    """Solve a program from ``x0``. The run's point is the state, and the other result is in even units."""
+def run_admm(program: Program, x0: Tensor, tol: float, max_iter: int, condition: float = 1.0) -> tuple[Run, Point]:
+    """Solve a program from ``x0``. The run's point is the state, and the other result is in even units.
+
+    ``condition`` is that of ``P``, if known. A dual residual then stands for a larger error, and weighs more.
+    """
     options = Options(tol, max_iter, check_every=CHECK_EVERY)
-    plan, gauge, x = ProgramPlan(program, program.first_step), Optimality(options), x0 / program.columns
+    plan, gauge, x = ProgramPlan(program, program.first_step), Optimality(options, condition), x0 / program.columns
     z = program.matrices.image(x)
     run = iterate(plan, State(plan.at(Point(x, z, torch.zeros_like(z)))), options, gauge)
     return run, gauge.plan.point(run.point)

@@ -36,11 +36,14 @@ class Program:
         groups: Sequence[slice] = (),
     ) -> None:
         self.prox, (self.columns, self.rows) = prox, matrices.ones()
+        if (matrices.diagonal > 0).all():
+            # Rows can undo any scaling of a sparse A, so the passes alone would leave the small columns of P small.
+            self.columns = self.columns * _inverse(matrices.diagonal * _inverse(_typical(matrices.diagonal))).sqrt()
+            self.rows = self.rows * _inverse(_shared(matrices.sizes(self.columns, self.rows)[1], groups))
         for _ in range(PASSES):
             diagonal = matrices.diagonal * self.columns**2
             columns, rows = matrices.sizes(self.columns, self.rows)
-            for group in groups:
-                rows[:, group] = rows[:, group].amax(1, keepdim=True)
+            rows = _shared(rows, groups)
             columns = torch.maximum(diagonal * _inverse(_typical(diagonal)), columns)
             self.columns, self.rows = self.columns * _inverse(columns).sqrt(), self.rows * _inverse(rows).sqrt()
             if (torch.cat([columns, rows], 1).log2().nan_to_num(0, 0, 0).abs() < 1).all():
@@ -76,6 +79,12 @@ class Program:
 def quantised(step: Tensor) -> Tensor:
     """The nearest power of 2, so that samples share factorisations."""
     return step.log2().round().exp2()
+
+
+def _shared(rows: Tensor, groups: Sequence[slice]) -> Tensor:
+    for group in groups:
+        rows[:, group] = rows[:, group].amax(1, keepdim=True)
+    return rows
 
 
 def _inverse(size: Tensor) -> Tensor:

@@ -61,13 +61,15 @@ class Reference:
     Attributes:
         consulted: the samples for which that was tried.
         is_accurate: those for which it ended near a solution. The others' results only serve to raise a doubt.
+        is_solved: those for which it met its tolerance, and which therefore have a solution.
     """
 
     def __init__(
         self, matrices: Dense, quadratic: list[Summand], blocks: list[Summand], like: Tensor, B: Summand | None
     ) -> None:
         self.matrices, self.quadratic, self.blocks, self.like, self.B = matrices, quadratic, blocks, like, B
-        self.consulted = self.known = self.is_accurate = torch.zeros(len(like), dtype=torch.bool, device=like.device)
+        none = torch.zeros(len(like), dtype=torch.bool, device=like.device)
+        self.consulted = self.known = self.is_accurate = self.is_solved = none
         self.x, self.y = like.double(), like.new_zeros(len(like), matrices.A.shape[-2], dtype=torch.float64)
         self.sizes = [piece.image(like).shape[1] for piece in blocks]
 
@@ -85,8 +87,20 @@ class Reference:
     @cached_property
     def is_strict(self) -> bool:
         """Whether ``P`` is definite, so that there is one solution to measure a distance from."""
+        return self._even_spectrum is not None and bool((self._even_spectrum[..., 0] > 1e-10).all())
+
+    @cached_property
+    def _condition(self) -> float:
+        """That of ``P`` in even units, on its range."""
+        values = self._even_spectrum
+        if values is None or not values.any():
+            return 1.0
+        return float((values[..., -1] / values.where(values > 1e-10, torch.inf).amin(-1)).max().clamp_min(1))
+
+    @cached_property
+    def _even_spectrum(self) -> Tensor | None:
         P = self.program.matrices.P
-        return isinstance(P, Tensor) and bool((torch.linalg.eigvalsh(P)[..., 0] > 1e-10).all())
+        return torch.linalg.eigvalsh(P) if isinstance(P, Tensor) else None
 
     @cached_property
     def _spectrum(self) -> Tensor:
@@ -117,15 +131,18 @@ class Reference:
         """Solve from ``x``, unless that was tried for these samples. The result lists those that have no solution."""
         if not (samples & ~self.consulted).any():
             return []
-        # The data say no more than their own precision does.
+        # The data say no more than their own precision does. But P multiplies an error in x by its least eigenvalue.
         tol = max(2 * torch.finfo(self.like.dtype).eps, min(tol / 100, 1e-8), 1e-11)
+        tol = max(tol / self._condition, 1e-12)
         try:
-            run, point = run_admm(self.program, x.double().nan_to_num(0, 0, 0), tol, max(max_iter, LEAST_ITERATIONS))
+            start, count = x.double().nan_to_num(0, 0, 0), max(max_iter, LEAST_ITERATIONS)
+            run, point = run_admm(self.program, start, tol, count, self._condition)
         except RuntimeError:  # A factorisation failed, so there is no second opinion.
             self.consulted = torch.ones_like(samples)
             return []
         new, program = run.residual.isfinite() & ~self.known, self.program
-        self.is_accurate = self.is_accurate | (new & (run.residual <= 1e-4))
+        self.is_accurate = self.is_accurate | (new & (run.residual <= max(tol, min(1e-4, 1e-3 / self._condition))))
+        self.is_solved = self.is_solved | (new & run.converged)
         self.x = select(new, point.x * program.columns, self.x)
         self.y = select(new, point.y * program.rows / program.cost, self.y)
         self.known, self.consulted, found = self.known | new, torch.ones_like(samples), []

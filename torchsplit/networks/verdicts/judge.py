@@ -146,8 +146,8 @@ class Judge(Gauge):
         apart = confined and separation(self.terms, plan.method.solution(loop.before.point, plan.ops, plan.steps))
         if not apart:
             return torch.zeros_like(samples)
-        loop.give_up(samples & apart[0], Status.INFEASIBLE, apart[1])
-        return samples & apart[0]
+        self._give_up(loop, samples & apart[0], Status.INFEASIBLE, apart[1])
+        return samples & ~loop.active
 
     def _by_shorter_step(self, loop: Loop, samples: Tensor) -> Tensor:
         """A long step lets the dual variable dwarf the answer, whose error then hides beside it."""
@@ -216,13 +216,20 @@ class Judge(Gauge):
             x, ahead = (plan.method.solution(z, plan.ops, plan.steps) for z in (ray.z, ray.z + ray.move))
             apart = separation(self.terms, x)
             if apart is not None:
-                loop.give_up(samples & apart[0], Status.INFEASIBLE, apart[1])
+                self._give_up(loop, samples & apart[0], Status.INFEASIBLE, apart[1])
             step = as_scalar(1.0 if plan.steps.step is None else plan.steps.step, x)
             falls, direction = recession(self.terms, x, ahead - x, step)
-            loop.give_up(samples & loop.active & ray.is_straight & falls, Status.UNBOUNDED, direction)
+            self._give_up(loop, samples & loop.active & ray.is_straight & falls, Status.UNBOUNDED, direction)
         samples = samples & loop.active & (ray.is_straight if only_straight else True)
         if self._can_move(loop) and samples.any():
             self._move(loop, *ray.end(samples))
+
+    def _give_up(self, loop: Loop, samples: Tensor, status: Status, certificate: Vector) -> None:
+        """An ill-conditioned matrix can make a certificate seem to hold, so there a reference may overrule it."""
+        if samples.any() and self.reference is not None and self.reference.is_ill_conditioned:
+            self._consult(loop, samples)
+            samples = samples & loop.active & ~self.reference.is_solved
+        loop.give_up(samples, status, certificate)
 
     def _can_move(self, loop: Loop) -> bool:
         return self.may_move and loop.plan.memoryless

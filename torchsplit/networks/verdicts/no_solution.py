@@ -47,7 +47,8 @@ def separation(terms: list[Summand], x: Vector) -> tuple[Tensor, Vector] | None:
     reach = ratio(size + gap, gap)
     slip = norm(onto([B], add_scaled(u, reach, v)) - u)
     slip = slip + bound * norm(onto(first, subtract_scaled(x, ratio(reach, bound**2), B.back(v))) - x)
-    angle = (4 * eps * reach).clamp(max(1e-7, 30 * eps), 1e-3)
+    # Rounding turns a short v. With a map, a small singular value would pass for that.
+    angle = (4 * eps * reach * (B.L is None)).clamp(max(1e-7, 30 * eps), 1e-3)
     return (gap > 8 * eps * size) & (slip <= angle * (size + gap)), v
 
 
