@@ -12,10 +12,15 @@ import numpy as np
 import scipy.io
 import torch
 import torch.nn.functional as F
+from scipy.ndimage import distance_transform_edt
 
 import torchsplit as ts
 
 SIDE = 512
+NOISE = 0.004
+"""The model's error as a share of the longest path. The coarse grid outweighs the photon noise."""
+HARDENING = 0.27
+"""The second-order correction for beam hardening in acrylic, fitted to the challenge's full training scans."""
 
 
 def read_scan(path):
@@ -37,24 +42,26 @@ def scanner(parameters, size, binning=1, every=1):
     )
 
 
-def shadow_support(H, y):
-    """The pixels that no ray through air crosses."""
-    air = (F.max_pool2d(y, (1, 3), 1, (0, 1)) < 0.04 * y.max()).float()
-    return H.adjoint(air) < 0.002 * H.adjoint(torch.ones_like(y))
+def disc_in_shadow(y, parameters):
+    """The challenge's objects are discs. This is the largest within the pixels that no ray through air crosses."""
+    H, air = scanner(parameters, SIDE), (y < 0.05 * y.max()).float()
+    depth = distance_transform_edt((H.adjoint(air) < 0.01 * H.adjoint(torch.ones_like(y)))[0, 0])
+    (row, column), axis = np.unravel_index(depth.argmax(), depth.shape), torch.arange(float(SIDE))
+    return ((axis[:, None] - row).hypot(axis - column) <= depth.max()).float()[None, None]
 
 
 @torch.no_grad()
-def reconstruct(y, parameters, model, size=128):
+def reconstruct(y, parameters, model, size=64):
     """Over a limited arc the prior must carry edges far, which it does best on a coarse grid."""
-    binning, every = SIDE // size, max(1, y.shape[2] // 90)
-    H, y = scanner(parameters, size, binning, every), F.avg_pool2d(y[:, :, ::every], (1, binning))
-    support = shadow_support(H, y)
-    x = model(y, NOISE * y.max(), H, constraint=ts.Box(0.0, torch.where(support, torch.inf, 0)))
-    return F.interpolate(x, SIDE, mode="bicubic").clamp_min(0)[0, 0]
-
-
-NOISE = 0.01
-"""The model's error as a share of the longest path. Beam hardening and the coarse grid outweigh the photon noise."""
+    binning, every = SIDE // size, max(1, y.shape[2] // 60)
+    disc = F.avg_pool2d(disc_in_shadow(y, parameters), binning)
+    H, y = scanner(parameters, size, binning, every), y[:, :, ::every]
+    y = F.avg_pool2d(y * (1 + HARDENING * y), (1, binning))
+    # Some rays miss every hole, and give the material's attenuation.
+    chords = H(disc)
+    solid = (y / chords)[chords > chords.max() / 4].quantile(0.98) * disc
+    holes = model(H(solid) - y, NOISE * y.max(), H, constraint=ts.Box(0.0, solid))
+    return F.interpolate(solid - holes, SIDE, mode="bicubic").clamp_min(0)[0, 0]
 
 
 def main():
@@ -64,7 +71,7 @@ def main():
     parser.add_argument("--model", default="ct", help="a pretrained model's name, or a checkpoint")
     parser.add_argument("--quick", action="store_true", help="a very coarse grid")
     args = parser.parse_args()
-    size = 32 if args.quick else 128
+    size = 32 if args.quick else 64
     if args.scan:
         y, parameters = read_scan(args.scan)
     else:
@@ -73,6 +80,7 @@ def main():
         axis = torch.linspace(-1, 1, size)
         disc = (axis[:, None].hypot(axis) < 0.9) & ((axis[:, None] - 0.3).hypot(axis + 0.2) > 0.25)
         y = scanner(parameters, size)(0.03 * disc[None, None])
+        y = ((1 + 4 * HARDENING * y).sqrt() - 1) / (2 * HARDENING)
     x = reconstruct(y, parameters, ts.load(args.model), size)
     print(f"{y.shape[2]} views; the material attenuates {x[x > x.max() / 2].median():.3f} per mm")
     if args.out.suffix == ".npy":
