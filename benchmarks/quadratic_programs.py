@@ -106,6 +106,17 @@ def maros_meszaros(folder, names):
         print(f"{name}: accurate on {right} of {len(results)}, falsely solved {false}, median {seconds:.3f} s")
 
 
+@torch.no_grad()
+def exact_gradient(P, q, G, h, weights, active):
+    """That of ``⟨weights, x⟩`` in ``q``, by a dense solve on the active rows, after a check that they are right."""
+    n, rows = len(q), G[active]
+    K = torch.cat([torch.cat([P, rows.T], 1), torch.nn.functional.pad(rows, (0, len(rows)))])
+    solution = torch.linalg.solve(K, torch.cat([-q, h[active]]))
+    if (solution[n:] < 0).any() or (G @ solution[:n] > h)[~active].any():
+        raise SystemExit("solve_qp did not find the active rows.")
+    return -torch.linalg.solve(K, torch.cat([weights, 0 * h[active]]))[:n]
+
+
 def layer(condition, batch=128, n=50):
     """Forward and backward, each problem with its own matrices."""
     from qpth.qp import QPFunction
@@ -127,12 +138,12 @@ def layer(condition, batch=128, n=50):
             gradients[name] = torch.autograd.grad((function(*data) * weights).sum(), data)
             seconds[name].append(time.perf_counter() - start)
     ours, theirs = (statistics.median(seconds[name]) for name in layers)
-    pairs = zip(*gradients.values(), strict=True)
-    apart = torch.stack([(u - v).flatten(1).norm(dim=1) / v.flatten(1).norm(dim=1) for u, v in pairs]).amax(0)
-    print(
-        f"condition {condition:g}: solve_qp {1e3 * ours:.0f} ms, qpth {1e3 * theirs:.0f} ms, {theirs / ours:.2f}×; "
-        f"gradients differ by {apart.median():.0e} (median), {apart.max():.0e} (most)"
-    )
+    active = ts.solve_qp(*data[:3], None, data[3]).dual > 0
+    exact = torch.stack([exact_gradient(*sample) for sample in zip(*data, weights, active, strict=True)])
+    print(f"condition {condition:g}: solve_qp {1e3 * ours:.0f} ms, qpth {1e3 * theirs:.0f} ms, {theirs / ours:.2f}×")
+    for name, found in gradients.items():
+        miss = (found[1] - exact).norm(dim=1) / exact.norm(dim=1)
+        print(f"  {name}'s gradient in q is off by {miss.median():.0e} (median), {miss.max():.0e} (most)")
 
 
 if __name__ == "__main__":

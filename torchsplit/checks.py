@@ -2,8 +2,11 @@
 
 import inspect
 import numbers
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +14,33 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.cuda import is_current_stream_capturing as capturing
 
 from .spaces import Vector, leaves
+
+FREE_TO_READ = {"cpu"}
+"""The devices on which reading a value does not make the host wait."""
+
+
+class _Check(NamedTuple):
+    holds: Tensor
+    message: str
+    detail: Callable[[], str] | None
+    explains_nan: bool
+
+
+class _Waiting(threading.local):
+    checks: list[_Check] | None = None
+
+
+_waiting = _Waiting()
+
+
+def is_free_to_read(t: Tensor) -> bool:
+    """Whether ``t`` can be read without a host synchronisation."""
+    return t.device.type in FREE_TO_READ and is_concrete(t)
+
+
+def is_captured(t: Tensor) -> bool:
+    """Whether work on ``t`` is being recorded into a CUDA graph, which forbids reading it."""
+    return t.is_cuda and is_concrete(t) and capturing()
 
 
 def is_concrete(t: Tensor) -> bool:
@@ -26,17 +56,44 @@ def _unmapped(t: Tensor) -> Tensor:
     return inner if mapped else t
 
 
-def require(condition: bool | Tensor, message: str, detail: Callable[[], str] | None = None) -> None:
-    """Raise `ValueError` unless ``condition`` holds everywhere.
+def require(
+    condition: bool | Tensor, message: str, detail: Callable[[], str] | None = None, *, explains_nan: bool = False
+) -> None:
+    """Raise `ValueError` unless ``condition`` holds everywhere. A traced or captured graph asserts it when it runs.
 
-    A traced or captured graph asserts it when it runs. ``detail`` adds to the message, and may read tensors' values.
+    Args:
+        condition: what must hold.
+        message: the error's.
+        detail: adds to the message, and may read tensors' values.
+        explains_nan: the fault would show anyway, as NaN in the result, so `checks_together` need not wait for it.
     """
-    if isinstance(condition, Tensor) and not torch.compiler.is_compiling() and _unmapped(condition) is not condition:
-        condition, detail = _unmapped(condition), None
-    if isinstance(condition, Tensor) and (not is_concrete(condition) or (condition.is_cuda and capturing())):
-        torch._assert_async(condition.all(), message)
-    elif not (condition.all() if isinstance(condition, Tensor) else condition):
+    if isinstance(condition, Tensor):
+        if not torch.compiler.is_compiling() and _unmapped(condition) is not condition:
+            condition, detail = _unmapped(condition), None
+        if not is_concrete(condition) or is_captured(condition):
+            return torch._assert_async(condition.all(), message)
+        if _waiting.checks is not None:
+            return _waiting.checks.append(_Check(condition.all(), message, detail, explains_nan))
+        condition = bool(condition.all())
+    if not condition:
         raise ValueError(message if detail is None else f"{message} {detail()}")
+
+
+@contextmanager
+def checks_together() -> Iterator[None]:
+    """Read the tensors that `require` is given here at the end, in one synchronisation, or none if they explain NaN."""
+    if torch.compiler.is_compiling() or _waiting.checks is not None:
+        yield
+        return
+    checks = _waiting.checks = []
+    try:
+        yield
+    finally:  # A failed check is the cause of any error that followed it.
+        _waiting.checks = None
+        if not all(check.explains_nan and not is_free_to_read(check.holds) for check in checks):
+            flags = torch.stack([check.holds.to(checks[-1].holds.device) for check in checks]).tolist()
+            for holds, check in zip(flags, checks, strict=True):
+                require(holds, check.message, check.detail)
 
 
 def require_count(name: str, value: object) -> None:
@@ -52,10 +109,10 @@ def require_size(name: str, value: object, low: int, high: int, *, multiple: int
         raise ValueError(f"{name} must be {kind} from {low} to {high}, not {value!r}.")
 
 
-def require_finite(v: Vector, name: str) -> None:
+def require_finite(v: Vector, name: str, *, explains_nan: bool = False) -> None:
     """Refuse a vector that holds NaN or infinity."""
     for t in leaves(v):
-        require(t.isfinite(), f"{name} contains NaN or infinity.")
+        require(t.isfinite(), f"{name} contains NaN or infinity.", explains_nan=explains_nan)
 
 
 def require_same_device(t: Tensor, name: str, x: Tensor) -> None:

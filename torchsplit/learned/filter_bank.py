@@ -74,7 +74,7 @@ class FilterBank(LinearOperator):
     def _convolution(self, like: Tensor) -> Convolution:
         weight = follow(self.weight, like, "The filter bank")
         axes = list(range(2, weight.ndim))
-        weight = ratio(weight, weight.detach().abs().amax())
+        weight = ratio(weight, weight.detach().abs().max())
         weight = weight - weight.mean(axes, keepdim=True)
         # Filters are even and odd by turns, so that flipping the last axis is flipping all the others.
         parity = 1 - 2 * (torch.arange(len(weight), device=weight.device) % 2)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..component import Cost
 from ..linear.bounds import round_up, widened
 from ..linear.convolution import Convolution
+from ..linear.portable import inverse_of, spectral_norm
 from ..operators.base import MonotoneOperator
 from ..operators.closed_forms.held_matrix import fit_matrix, multiply
 from ..operators.inner.iterated import Explicit
@@ -55,7 +56,7 @@ class MonotoneLinear(MonotoneOperator):
         if self._M is None:
             return self
         identity = torch.eye(len(self._M), dtype=self._M.dtype, device=self._M.device)
-        return self.replace(_step=gamma, _inverse=torch.linalg.inv_ex(identity + gamma[..., None, None] * self._M)[0])
+        return self.replace(_step=gamma, _inverse=inverse_of(identity + gamma[..., None, None] * self._M))
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self if gamma is self._step else (self.prepare(x) if self._M is None else self).factor(as_scalar(gamma, x))
@@ -118,7 +119,7 @@ def monotone_matrix(root: Tensor, skew: Tensor, mu: float, like: Tensor) -> Tens
 
 
 def _norm(M: Tensor, like: Tensor) -> Tensor:
-    return round_up(torch.linalg.svdvals(M)[0], like)
+    return round_up(spectral_norm(M), like)
 
 
 def _modulus(mu: float) -> float:

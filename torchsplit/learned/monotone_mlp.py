@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..component import Cost
 from ..linear.bounds import round_up, widened
+from ..linear.portable import inverse_of, spectral_norm
 from ..operators.inner.iterated import Explicit, InnerPlan, check_tolerance
 from ..precision import full_precision
 from ..spaces import Scalar, add_scaled, as_scalar, real_dtype
@@ -63,8 +64,8 @@ class MonotoneMLP(Explicit):
 
     def _work_out(self, like: Tensor) -> _Parts:
         M, W = monotone_matrix(self.root, self.skew, self._mu, like), widened(self.weight)
-        curvature = torch.linalg.svdvals(W)[0].square()
-        bounds = [round_up(bound, like) for bound in (torch.linalg.svdvals(M)[0] + curvature, curvature)]
+        curvature = spectral_norm(W).square()
+        bounds = [round_up(bound, like) for bound in (spectral_norm(M) + curvature, curvature)]
         return _Parts._make([*[t.to(real_dtype(like)) for t in (M, W, self.bias, self.offset)], *bounds])
 
     def _check(self, x: Tensor) -> Tensor:
@@ -102,7 +103,7 @@ class MonotoneMLP(Explicit):
         step = as_scalar(gamma, parts.M).reshape(-1)
         c = (step * parts.curvature / 2).detach()
         identity = torch.eye(self.features, dtype=parts.M.dtype, device=parts.M.device)
-        inverse = torch.linalg.inv_ex((1 + c[:, None, None]) * identity + step[:, None, None] * parts.M).inverse
+        inverse = inverse_of((1 + c[:, None, None]) * identity + step[:, None, None] * parts.M)
         return InnerPlan(c / (1 + c + step * self._mu), 1.0, (step, c, inverse, parts))
 
     def advance(self, state: Tensor, x: Tensor, *values: Any) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..linear.bounds import widened
+from ..linear.portable import inverse_of
 
 
 def cayley(raw: Tensor) -> Tensor:
@@ -20,7 +21,7 @@ def cayley(raw: Tensor) -> Tensor:
         return cayley(raw.mT).mT
     X, Y = (widened(raw).nan_to_num().clamp(-100, 100) / math.sqrt(rows)).split([columns, rows - columns], -2)
     identity = torch.eye(columns, dtype=X.dtype, device=X.device)
-    inverse = torch.linalg.inv_ex(identity + X - X.mT + Y.mT @ Y).inverse
+    inverse = inverse_of(identity + X - X.mT + Y.mT @ Y)
     return torch.cat([2 * inverse - identity, 2 * Y @ inverse], -2)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..component import Cost
+from ..linear.portable import for_onnx
 from ..operators.base import MonotoneOperator
 from ..spaces import Scalar, as_scalar, per_sample, real_dtype, root
 from .arguments import bounded, check_counts, check_scale, checked_input
@@ -32,7 +33,10 @@ class _Table(NamedTuple):
 
     def look_up(self, t: Tensor) -> tuple[Tensor, Tensor]:
         knots, slope, intercept = (column.expand(t.shape[0], -1, -1) for column in self)
-        piece = torch.searchsorted(knots.contiguous(), t.detach().contiguous())
+        if for_onnx():
+            piece = (knots[:, :, None] < t[..., None]).long().sum(3)
+        else:
+            piece = torch.searchsorted(knots.contiguous(), t.detach().contiguous())
         return slope.gather(2, piece), intercept.gather(2, piece)
 
 
@@ -111,7 +115,7 @@ class _Curves(MonotoneOperator):
 
     def _extreme_slope(self, sign: int) -> Tensor:
         dtype = torch.promote_types(self.slopes.dtype, torch.float32) if self._graph is None else self._graph.p.dtype
-        return (sign * ((sign * self._log_slopes(dtype)).amax() + 32 * torch.finfo(dtype).eps)).exp()
+        return (sign * ((sign * self._log_slopes(dtype)).max() + 32 * torch.finfo(dtype).eps)).exp()
 
     @property
     def lipschitz(self) -> Scalar:

@@ -107,7 +107,7 @@ class Blur(LinearOperator):
         sizes, taps = self._checked_sizes(x), kernel.shape[2:]
         if self._prepared_for is not None:  # A learned kernel may have changed since.
             return self.replace(_prepared_for=None).prepare(x)
-        require_finite(kernel, "The kernel")
+        require_finite(kernel, "The kernel", explains_nan=True)
         precise, spectrum = widened(kernel), None
         lower: Scalar = 0.0
         if self.boundary == "circular":

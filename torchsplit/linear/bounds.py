@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete
+from ..checks import is_free_to_read
 from ..spaces import real_dtype, root
 
 _DOUBLE_MARGIN = 1e-11
@@ -41,7 +41,7 @@ def peak_response(kernel: Tensor, ndim: int) -> Tensor:
     """
     axes = tuple(range(-ndim, 0))
     total = kernel.abs().sum(axes)
-    if not kernel.is_complex() and is_concrete(kernel) and bool((kernel >= 0).all()):
+    if not kernel.is_complex() and is_free_to_read(kernel) and bool((kernel >= 0).all()):
         return total
     # Riesz: at a distance t from its peak, a trigonometric polynomial of degree n keeps cos(nt) of its height.
     # A kernel of k taps has degree (k − 1)/2 once centred, and a grid of N points comes within π/N of the peak.
@@ -61,5 +61,5 @@ def collatz_bound(normal: Callable[[Tensor], Tensor], ones: Tensor, steps: int) 
     v = ones
     for _ in range(steps):
         v = normal(v)
-        v = (v / v.amax().clamp_min(torch.finfo(v.dtype).tiny ** 0.5)).clamp_min(1e-12)
-    return root((normal(v) / v).amax())
+        v = (v / v.max().clamp_min(torch.finfo(v.dtype).tiny ** 0.5)).clamp_min(1e-12)
+    return root((normal(v) / v).max())

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete, warn_caller
+from ..checks import is_concrete, is_free_to_read, warn_caller
 from ..pullback import needs_gradient, with_pullback
 from ..spaces import Scalar, Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
 
@@ -94,11 +94,12 @@ def descend(
     if first.is_cpu and torch.compiler.is_compiling():
         z, last = _traced_loop(apply, state, goal, max_iter)
         return Descent(scale(size, z), ratio(last, square).sqrt(), count)
-    can_stop = is_concrete(first) and (first.is_cpu or not in_step)
+    free = is_free_to_read(first)
+    can_stop = free or (is_concrete(first) and not in_step)
     has_values = can_stop or torch._C._are_functorch_transforms_active()
     for n in range(max_iter if (in_step or has_values) and not first.is_meta else 1):
         unfinished = state[3] > goal
-        if can_stop and (first.is_cpu or n % CHECK_EVERY == CHECK_EVERY - 1) and not unfinished.any():
+        if can_stop and (free or n % CHECK_EVERY == CHECK_EVERY - 1) and not unfinished.any():
             break
         state, count = _advance(apply, state, goal), count + unfinished
     return Descent(scale(size, state[0]), ratio(state[3], square).sqrt(), count)
@@ -106,7 +107,7 @@ def descend(
 
 def _iterate(apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: float) -> Vector:
     z, residual, _ = descend(apply, b, max_iter, tol, in_step=True)
-    if residual.is_cpu and is_concrete(residual) and (residual > 1.001 * tol).any():
+    if is_free_to_read(residual) and (residual > 1.001 * tol).any():
         warn_caller(
             f"Conjugate gradients stopped after {max_iter} iterations at a relative residual of "
             f"{float(residual.max()):.2g}, above {tol:.2g}. Raise max_iter or the tolerance, or take a smaller step.",

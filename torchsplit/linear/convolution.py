@@ -12,7 +12,7 @@ from ..component import Cost, follow
 from ..spaces import Scalar
 from .base import LinearOperator
 from .convolution_norm import spectral_bound
-from .correlation import channels_last, correlate, shifted_copies, spread
+from .correlation import correlate, laid_out, shifted_copies, spread
 
 BOUNDARIES = ("zeros", "valid", "circular", "symmetric")
 
@@ -48,7 +48,7 @@ class Convolution(LinearOperator):
             )
         if boundary not in BOUNDARIES:
             raise ValueError(f"boundary must be one of {', '.join(BOUNDARIES)}, not {boundary!r}.")
-        require_finite(weight, "The weight of Convolution")
+        require_finite(weight, "The weight of Convolution", explains_nan=True)
         self.hold("weight", weight)
         self.boundary = boundary
         self.kernels: tuple[Tensor, Tensor] | None = None
@@ -102,7 +102,7 @@ class Convolution(LinearOperator):
         weight = follow(self.weight, x, "The filter bank")
         # The copy has no graph under no_grad, which spares an implicit backward solve the weight's gradients.
         weight = weight.clone()
-        weight = channels_last(weight.unsqueeze(2) if weight.ndim == 3 else weight)
+        weight = laid_out(weight.unsqueeze(2) if weight.ndim == 3 else weight)
         with torch.no_grad():  # Unlike detach, this keeps forward-mode tangents.
             return weight, shifted_copies(weight)
 

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..spaces import root
+from .portable import by_products, for_onnx, spectral_norm
 
 OVERSAMPLING = {1: 64, 2: 16, 3: 8}
 """Grid points for each degree of the frequency response, by dimension. The margins are 0.03%, 1% and 6%."""
@@ -23,11 +24,14 @@ def spectral_bound(weight: Tensor) -> Tensor:
     oversampling = OVERSAMPLING[len(kernel)]
     margin = math.prod([1 / math.cos(math.pi / (2 * oversampling)) for k in kernel if k > 1])
     # The Gram matrices square the weights, which could overflow or vanish.
-    unit = weight.detach().abs().amax().clamp_min(torch.finfo(weight.dtype).tiny)
+    unit = weight.detach().abs().max().clamp_min(torch.finfo(weight.dtype).tiny)
     weight = weight / unit
-    gram = _gram_matrices(weight, [max(1, oversampling * (k - 1)) for k in kernel])
+    grid = [max(1, oversampling * (k - 1)) for k in kernel]
+    gram = (_real_gram_matrices if for_onnx() else _gram_matrices)(weight, grid)
     if gram.shape[-1] == 1:
-        peak = gram.real.amax()
+        peak = gram.real.max()
+    elif by_products(gram):
+        peak = spectral_norm(gram).max()
     else:
         highest = torch.linalg.eigvalsh(gram.detach())[:, -1].argmax(0, keepdim=True)
         peak = torch.linalg.eigvalsh(gram.index_select(0, highest))[0, -1]
@@ -48,3 +52,14 @@ def _gram_matrices(weight: Tensor, grid: list[int]) -> Tensor:
     padding = [side for n, lag in zip(grid[::-1], lags[::-1], strict=True) for side in (0, n - lag)]
     correlations = F.pad(correlations.roll(reach, axes), padding).roll([-r for r in reach], axes)
     return torch.fft.rfftn(correlations, dim=axes).flatten(2).permute(2, 0, 1)
+
+
+def _real_gram_matrices(weight: Tensor, grid: list[int]) -> Tensor:
+    """The same without complex numbers: each matrix ``A + iB`` as ``[[A, −B], [B, A]]``, which has its eigenvalues."""
+    phase = weight.new_zeros(1, 1)
+    for n, k in zip(grid, weight.shape[2:], strict=True):
+        turns = (torch.arange(n, device=weight.device)[:, None] * torch.arange(k, device=weight.device)) % n
+        phase = (phase[:, None, :, None] + turns.to(weight.dtype)[:, None] * (2 * math.pi / n)).flatten(2).flatten(0, 1)
+    real, imaginary = (torch.einsum("gt,fct->gfc", wave, weight.flatten(2)) for wave in (phase.cos(), phase.sin()))
+    response = torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+    return response.mT @ response if weight.shape[0] >= weight.shape[1] else response @ response.mT

@@ -28,6 +28,13 @@ def channels_last(t: Tensor) -> Tensor:
     return t.to(memory_format=torch.channels_last if t.ndim == 4 else torch.channels_last_3d)
 
 
+def laid_out(weight: Tensor) -> Tensor:
+    """Filters in their fastest layout. A traced loop needs that of their gradient, and its kernels choose their own."""
+    return (
+        weight.clone(memory_format=torch.contiguous_format) if torch.compiler.is_compiling() else channels_last(weight)
+    )
+
+
 def strides(weight: Tensor) -> list[int]:
     """The adjoint's strides, chosen so that its convolution has about 16 output channels."""
     last_two = {1: [4, 4], 2: [2, 4], 3: [2, 4], 4: [2, 2]}.get(weight.shape[1], [1, 1])
@@ -46,7 +53,7 @@ def shifted_copies(weight: Tensor) -> Tensor:
         )
         for at in itertools.product(*[range(step) for step in steps])
     ]
-    return channels_last(torch.stack(copies, 1).flatten(0, 1))
+    return laid_out(torch.stack(copies, 1).flatten(0, 1))
 
 
 def correlate(x: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
@@ -152,7 +159,9 @@ def _hide(name: str, schema: str, kernel: Callable[..., Tensor], empty: Callable
     torch.library.impl(name, "Meta", empty)
 
 
-_hide("respond", "Tensor x, Tensor weight", lambda x, weight: channels_last(_correlate(x, weight)), _empty_responses)
+_hide(
+    "respond", "Tensor x, Tensor weight", lambda x, w: channels_last(_correlate(x, channels_last(w))), _empty_responses
+)
 _hide("scatter", "Tensor u, Tensor weight", _scatter, lambda u, weight: u.new_empty(_spread_shape(u, weight)))
 _hide("filter_gradient", "Tensor x, Tensor u, SymInt[] shape", _filter_gradient, lambda x, u, shape: x.new_empty(shape))
 

@@ -10,6 +10,7 @@ from ..spaces import Scalar, root
 from .base import LinearOperator, Solver
 from .bounds import round_down, round_up, widened
 from .inputs import as_coefficients, fitted, require_floating
+from .portable import eigenvalue_range, inverse_of
 
 
 class Matrix(LinearOperator):
@@ -57,7 +58,7 @@ class Matrix(LinearOperator):
         gram = _small_gram(M)
         step = widened(gamma).reshape(*gamma.shape, 1, 1) if isinstance(gamma, Tensor) else gamma
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        inverse = torch.linalg.inv_ex(identity + step * gram).inverse
+        inverse = inverse_of(identity + step * gram)
         if M.shape[-2] >= M.shape[-1]:
             inverse = inverse.to(M.dtype)
             return lambda v: _times(inverse, v)
@@ -67,7 +68,7 @@ class Matrix(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         M = _fit(self.M, x)
-        require_finite(M, "The matrix")
+        require_finite(M, "The matrix", explains_nan=True)
         (m, n), small = M.shape[-2:], _small_gram(M)
         # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.
         gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
@@ -111,9 +112,9 @@ def _small_gram(M: Tensor) -> Tensor:
 
 
 def _singular_range(M: Tensor, gram: Tensor) -> tuple[Tensor, Tensor]:
-    squares = torch.linalg.eigvalsh(gram)
+    least, most = eigenvalue_range(gram)
     # Forming the Gram matrix and finding its eigenvalues both err by a multiple of its trace.
-    error = 4 * max(M.shape[-2:]) * torch.finfo(squares.dtype).eps * squares.sum(-1)
-    largest = root(squares[..., -1] + error)
-    smallest = root(squares[..., 0] - error) if M.shape[-2] >= M.shape[-1] else torch.zeros_like(largest)
+    error = 4 * max(M.shape[-2:]) * torch.finfo(most.dtype).eps * gram.diagonal(0, -2, -1).real.sum(-1)
+    largest = root(most + error)
+    smallest = root(least - error) if M.shape[-2] >= M.shape[-1] else torch.zeros_like(largest)
     return round_down(smallest, largest, M), round_up(largest, M)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from ..checks import require_count
+from ..checks import checks_together, require_count
 from ..copying import copy_module
 from ..iterations.core.base import Iteration, as_start
 from ..iterations.core.binding import pinned_call
@@ -143,7 +143,8 @@ class Unrolled(nn.Module):
         x0, count = as_start(x0), self.depth if depth is None else depth
         require_count("depth", count)
         with full_precision(leaves(x0)[0].device):
-            layers, plans = self._bind(x0, count, operators)
+            with checks_together():
+                layers, plans = self._bind(x0, count, operators)
             state, outputs, states, watched = plans[0].start(x0), [], [], is_watched()
             if warm_start is not None:
                 state = plans[0].warm_start(warm_point(warm_start, state))

@@ -1,5 +1,6 @@
 """The contract of an image restorer."""
 
+import math
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -137,14 +138,15 @@ class Restorer(nn.Module):
             )
         level, factor = _per_image(sigma, "sigma", back), _per_image(strength, "strength", back)
         if operator is None and is_concrete(level):
-            self._warn_if_untrained(level)
+            self._warn_if_untrained(sigma)
         plain = operator is None or type(operator) is Identity
         return Measurement(y, level * factor, None if plain else operator, back)
 
-    def _warn_if_untrained(self, sigma: Tensor) -> None:
+    def _warn_if_untrained(self, sigma: Scalar) -> None:
         low, high = self.sigma_range
-        if ((sigma > 1.001 * high) | ((sigma > 0) & (sigma < 0.999 * low))).any():
-            hint = " It looks like a level on the 0–255 scale: divide it by 255." if sigma.max() >= 1 else ""
+        levels = sigma.flatten().tolist() if isinstance(sigma, Tensor) else [sigma]
+        if any(1.001 * high < level < math.inf or 0 < level < 0.999 * low for level in levels):
+            hint = " It looks like a level on the 0–255 scale: divide it by 255." if max(levels) >= 1 else ""
             warn_caller(f"sigma is {show(sigma)}, outside the trained range of {low:.4f} to {high:.4f}.{hint}")
 
 

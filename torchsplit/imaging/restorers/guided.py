@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import require_finite, require_same_device
+from ...checks import checks_together, require_finite, require_same_device
 from ...learned.ridge import GuidedRidge
 from ...linear.base import Identity, LinearOperator
 from ...operators.base import MonotoneOperator
@@ -62,16 +62,18 @@ class GuidedRestorer(Restorer):
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
     ) -> Stage:
-        data = self._checked(y, sigma, operator, strength)
-        if guide is not None:
-            _check_guide(guide, data.back)
-        if data.operator is not None:
+        with checks_together():
+            data = self._checked(y, sigma, operator, strength)
+            if guide is not None:
+                _check_guide(guide, data.back)
+            fit = LeastSquares(Identity(), data.y) if data.operator is None else None
+        if fit is None:
             return self._inversion(data, guide, constraint)
         y, sigma = data.y, data.sigma
         # Below the trained range the prior fades with the variance, so that no noise means no change.
         fade = (sigma / self.sigma_range[0]).clamp_max(1).square()
         prior = self._prior(y if guide is None else guide, sigma, y)
-        C = Objective(LeastSquares(Identity(), y), prior, fade, fixed=guide is not None)
+        C = Objective(fit, prior, fade, fixed=guide is not None)
         return self._denoising(constrained(C, constraint), y)
 
     def inherit(self, other: Restorer) -> None:
@@ -116,7 +118,7 @@ class GuidedRestorer(Restorer):
             logits = torch.minimum(self.guide(guide.real, level), self.guide(guide.imag, level))
         else:
             logits = self.guide(guide, level)
-        with full_precision(like.device):
+        with full_precision(like.device), checks_together():
             return self.prior(logits.to(sigma.dtype)).prepare(like)
 
     def prior_for(self, guide: Tensor, sigma: Scalar) -> MonotoneOperator:

@@ -148,6 +148,7 @@ def _check_monotone(method: str, letter: str, operator: MonotoneOperator, compos
         require(
             letter == "Q" or (alpha is not None and alpha > 0),
             f"{method} needs a cocoercive C, but {name} is only Lipschitz. Use {_lipschitz_method(composite)}.",
+            explains_nan=True,  # The range of the step is empty.
         )
 
 

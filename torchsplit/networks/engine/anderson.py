@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete
+from ...checks import is_free_to_read
 from ...iterations.core.plan import Plan
 from ...spaces import Vector, from_leaves, leaves
 
@@ -40,7 +40,7 @@ class Anderson:
         self.one = torch.ones_like(self.length)
         self.failures, self.resume_at = self.end.new_zeros(2, batch, 1, 1)
         self.trial = self.failures > 0
-        self.may_branch = self.end.is_cpu and is_concrete(self.end)
+        self.may_branch = is_free_to_read(self.end)
         self.stale, self.any_stale = self.on_trial, False
         self.count = 0
         self.same_sweep = True

@@ -2,7 +2,7 @@
 
 import torch
 
-from ...checks import is_concrete
+from ...checks import is_concrete, is_free_to_read
 from ...linear.conjugate import CHECK_EVERY, descend
 from ...operators.base import MonotoneOperator, lipschitz_of
 from ...spaces import Scalar, Vector, add_scaled, as_scalar, norm, scale, select, zeros_like
@@ -48,7 +48,7 @@ def heavy_ball(C: MonotoneOperator, x: Vector, reduction: Scalar, max_iter: int)
     least = norm(slope)
     goal = reduction * least
     for count in range(max_iter if is_concrete(least) else 1):
-        if is_concrete(least) and (least.is_cpu or count % CHECK_EVERY == CHECK_EVERY - 1) and not (least > goal).any():
+        if (is_free_to_read(least) or count % CHECK_EVERY == CHECK_EVERY - 1) and not (least > goal).any():
             break
         velocity = add_scaled(scale(momentum, velocity), -step, slope)
         x = x + velocity

@@ -12,7 +12,7 @@ from ...spaces import ratio, select
 from ..engine.gauge import Gauge
 from ..engine.loop import Loop, Run, Status, iterate
 from ..engine.options import Options
-from .polish import Point, polished
+from .polish import Point, active_rows, polished
 from .program import Program, quantised
 from .systems import DAMPING
 
@@ -20,6 +20,10 @@ RELAXATION = 1.6
 CHECK_EVERY = 10
 MOST_CHANGES = 60
 """How often the step may change. The theorem applies from the last change on."""
+GUESSES, MOST_SWAPS = 5, 12
+"""A wrong guess of the active rows is mended and tried again, if only a few of them must change."""
+NEAR = 0.3
+"""The relative residual from which the active rows are guessed."""
 CERTAIN = 1e-7
 """The relative error allowed in a certificate that there is no solution."""
 
@@ -135,17 +139,23 @@ class Optimality(Gauge):
     def _polish(self, loop: Loop, point: Point) -> None:
         """Solve for the active rows, where they have changed since the last try and the point is near enough."""
         pattern = point.y.sign()
-        fresh = loop.active & (self.last.worst < 0.03)
+        fresh = loop.active & (self.last.worst < NEAR)
         if self.tried is None:
             self.tried = torch.full_like(pattern, torch.nan)
         fresh &= (pattern != self.tried).any(1)
-        if fresh.any():
-            self.tried = select(fresh, pattern, self.tried)
-            exact = polished(self.plan.program, point, fresh)
-            worst = residuals(self.plan.program, exact).worst
-            solved, run = fresh & (worst <= self.options.tol), loop.run
+        self.tried, program, run = select(fresh, pattern, self.tried), self.plan.program, loop.run
+        for _ in range(GUESSES):
+            if not fresh.any():
+                break
+            exact = polished(program, point, fresh)
+            worst = residuals(program, exact).worst
+            solved = fresh & (worst <= self.options.tol)
             run.point, run.residual = select(solved, self.plan.at(exact), run.point), worst.where(solved, run.residual)
             run.converged, loop.active = run.converged | solved, loop.active & ~solved
+            # The next guess is without the rows whose multiplier was dropped, and with those that were violated.
+            y = exact.y.where(active_rows(program, point), program.matrices.image(exact.x) - exact.z)
+            changes = (y.sign() != point.y.sign()).sum(1)
+            fresh, point = fresh & ~solved & (changes > 0) & (changes <= MOST_SWAPS), Point(exact.x, exact.z, y)
 
     def _look_for_certificates(self, loop: Loop, point: Point) -> None:
         program, state = self.plan.program, loop.state
