@@ -51,6 +51,15 @@ class PooledClip(Explicit):
         slopes = torch.addcmul(energy.new_ones(()), energy, precision).rsqrt()
         return u * _mix(_pool(slopes, None if window is None else window.flip(list(range(2, u.ndim)))), shares.T)
 
+    @property
+    def reach(self) -> int:
+        """How many rows away a response counts."""
+        return 0 if self.pooling is None else self.pooling.shape[2] - 1
+
+    def on_rows(self, u: Tensor, rows: slice) -> Tensor:
+        """The result for a band of the responses, which is right beyond `reach` from its cut edges."""
+        return self.forward(u)
+
     def _coefficients(self, u: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         shares = follow(self.membership, u, "The prior").softmax(0)
         log_threshold = (follow(self.log_threshold, u, "The prior") + self.shift).clamp(-20, 20)
@@ -67,6 +76,7 @@ class LocalWeights(Explicit):
     cocoercivity = lipschitz = 1.0
     is_subdifferential = True
     weights: Tensor
+    reach = 0
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
@@ -80,6 +90,10 @@ class LocalWeights(Explicit):
 
     def forward(self, u: Tensor) -> Tensor:
         return u * follow(self.weights, u, "The tensor of local weights")
+
+    def on_rows(self, u: Tensor, rows: slice) -> Tensor:
+        """The result for a band of the responses, in their place."""
+        return u.mul_(self.weights[:, :, rows] if self.weights.shape[2] > 1 else self.weights)
 
     def linear_part(self) -> Callable[[Tensor], Tensor]:
         return self.forward

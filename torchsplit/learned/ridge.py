@@ -15,9 +15,21 @@ from .activations import LocalWeights, PooledClip
 from .filter_bank import FilterBank
 from .stencil import Stencil
 
+BAND = 2**20
+"""On a CPU and without gradients, about this many responses are made at a time."""
+
 
 class _OnFilters(Composite):
     evaluation_cost = Cost.HEAVY
+
+    def forward(self, x: Tensor) -> Tensor:
+        L, B = cast(Any, (self.L, self.B))
+        plain = isinstance(x, Tensor) and x.ndim == 4 and x.is_cpu and not torch.is_grad_enabled() and is_untraced(x)
+        if plain and getattr(L, "kernels", None) and L.kernels[0].dtype == x.dtype and hasattr(B, "on_rows"):
+            rows = max(16, BAND // max(1, len(x) * len(L.weight) * x.shape[3]))
+            if x.shape[2] > 2 * rows and not torch.is_autocast_enabled("cpu"):
+                return L.around(x, B.on_rows, B.reach, rows)
+        return super().forward(x)
 
     def prepare(self, x: Tensor) -> Self:
         L = self.L.prepare(x)
@@ -27,14 +39,16 @@ class _OnFilters(Composite):
 
     def linear_part(self) -> Callable[[Tensor], Tensor] | None:
         """Without gradients, a gray image's prior becomes a `Stencil` when it is first applied."""
-        through_filters, L, weights = super().linear_part(), cast(Any, self.L), getattr(self.B, "weights", None)
-        if through_filters is None or weights is None or L.weight.shape[1:-2] != (1,) or L.weight.shape[-1] > 5:
-            return through_filters
+        L, weights = cast(Any, self.L), getattr(self.B, "weights", None)
+        if type(self.B) is not LocalWeights or weights is None:
+            return super().linear_part()
+        if L.weight.shape[1:-2] != (1,) or L.weight.shape[-1] > 5:
+            return self.forward
         stencil: list[Stencil] = []
 
         def apply(x: Tensor) -> Tensor:
             if torch.is_grad_enabled() or not is_concrete(x) or not is_untraced(x):
-                return through_filters(x)
+                return self.forward(x)
             if not stencil:
                 stencil.append(Stencil(L, weights.expand(-1, len(L.weight), *x.shape[2:])))
             return stencil[0](x)
@@ -95,4 +109,7 @@ class GuidedRidge(nn.Module):
 
     def forward(self, logits: Tensor) -> MonotoneOperator:
         """The prior with ``w = sigmoid(logits)``, for logits that broadcast to ``(batch, filters, *size)``."""
-        return _OnFilters(LocalWeights(logits.sigmoid()), self.L)
+        return self._weighted(logits.sigmoid())
+
+    def _weighted(self, weights: Tensor) -> MonotoneOperator:
+        return _OnFilters(LocalWeights(weights), self.L)

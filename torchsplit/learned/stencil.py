@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..linear.convolution import Convolution
 
-PIXELS_AT_ONCE = 2**14
+PIXELS_AT_ONCE = 2**12
 
 
 class Stencil:

@@ -70,6 +70,21 @@ class Convolution(LinearOperator):
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))
         return self._fold(self._run(spread, y))
 
+    def around(self, x: Tensor, between: Callable[[Tensor, slice], Tensor], reach: int, rows: int) -> Tensor:
+        """``L* between(Lx)`` for real images, a band of ``rows`` at a time, without gradients.
+
+        The responses then stay in the cache. ``between`` is given some rows of them, and which. Its result may depend
+        on those up to ``reach`` rows away.
+        """
+        self._check(x, self.weight.shape[1], "input")
+        extended, extra = self._extend(x), self.weight.shape[2] - 1
+        total, height = torch.zeros_like(extended), extended.shape[2] - extra
+        for top in range(0, height, rows):
+            first, last = max(top - reach, 0), min(top + rows + reach, height)
+            band = between(self._run(correlate, extended[:, :, first : last + extra]), slice(first, last))
+            total[:, :, top : top + rows + extra] += self._run(spread, band[:, :, top - first : top - first + rows])
+        return self._fold(total)
+
     def norm_bound(self) -> Scalar:
         if self._bound is not None:
             return self._bound

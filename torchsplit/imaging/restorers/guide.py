@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ...checks import require_size
 from ...linear.correlation import channels_last
+from ...linear.inputs import is_untraced
 
 
 class Guide(nn.Module):
@@ -59,7 +60,16 @@ class Guide(nn.Module):
         features = self.encoder[-1](features)
         for blocks, up in zip(self.decoder[::-1], self.up[::-1], strict=True):
             features = blocks(_unfold_cells(up(features)) + skips.pop())
-        return _unfold_cells(self.head(features))[:, :, :height, :width]
+        return self._logits(features)[:, :, :height, :width]
+
+    def _logits(self, features: Tensor) -> Tensor:
+        """The head and `_unfold_cells`. Without gradients one product writes the result in its place."""
+        if torch.is_grad_enabled() or not is_untraced(features) or self.head.bias is None:
+            return _unfold_cells(self.head(features))
+        batch, channels, height, width = features.shape
+        cells = features.permute(0, 2, 3, 1)[:, :, None] @ self.head.weight.reshape(2, -1, channels).mT
+        cells += self.head.bias.view(2, 1, -1)
+        return cells.view(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
 
     @torch.no_grad()
     def inherit(self, other: "Guide") -> None:
@@ -86,7 +96,7 @@ class _Block(nn.Module):
         nn.init.zeros_(self.second.weight)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(self.first(features).relu_())
+        return self.second(self.first(features).relu_()).add_(features)
 
 
 def _unfold_cells(features: Tensor) -> Tensor:

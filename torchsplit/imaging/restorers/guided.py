@@ -119,7 +119,8 @@ class GuidedRestorer(Restorer):
         else:
             logits = self.guide(guide, level)
         with full_precision(like.device), checks_together():
-            return self.prior(logits.to(sigma.dtype)).prepare(like)
+            # In place, since fresh memory of this size costs more than the arithmetic.
+            return self.prior._weighted(logits.to(sigma.dtype).sigmoid_()).prepare(like)
 
     def prior_for(self, guide: Tensor, sigma: Scalar) -> MonotoneOperator:
         """The prior for a guide image with this noise level, as a ``C`` for an iteration of your own."""
