@@ -3,7 +3,7 @@ import torch
 
 import torchsplit as ts
 from torchsplit.imaging.restorers.objective import Objective
-from torchsplit.networks.engine.shortcuts import heavy_ball
+from torchsplit.networks.engine.shortcuts import quasi_newton
 from torchsplit.spaces import norm
 
 
@@ -18,16 +18,16 @@ def quadratic(H, y, gain=50.0):
 
 
 @pytest.mark.parametrize("H", [ts.Identity(), ts.Matrix(torch.eye(12, dtype=torch.float64)[::2])])
-def test_the_heavy_ball_reaches_the_dense_solution(H):
+def test_the_quasi_newton_method_reaches_the_dense_solution(H):
     x0 = torch.randn(3, 12, dtype=torch.float64)
     C, zero = quadratic(H, H(x0))
-    torch.testing.assert_close(heavy_ball(C, x0, 1e-10, 1000), zero, atol=1e-6, rtol=0)
+    torch.testing.assert_close(quasi_newton(C, x0, 1000, reduction=1e-10), zero, atol=1e-6, rtol=0)
 
 
-def test_the_heavy_ball_cut_short_never_raises_the_residual():
+def test_the_quasi_newton_method_cut_short_never_raises_the_residual():
     y = torch.randn(3, 12, dtype=torch.float64)
     C, _ = quadratic(ts.Identity(), y)
-    residuals = torch.stack([norm(C(heavy_ball(C, y, 0, count))) for count in range(1, 40)])
+    residuals = torch.stack([norm(C(quasi_newton(C, y, count))) for count in range(40)])
     torch.testing.assert_close(residuals[0], norm(C(y)))
     assert (residuals.diff(dim=0) <= 0).all()
     assert (residuals[-1] < residuals[0] / 5).all()
@@ -35,5 +35,5 @@ def test_the_heavy_ball_cut_short_never_raises_the_residual():
 
 def test_each_sample_rolls_as_it_would_alone():
     y = torch.randn(2, 12, dtype=torch.float64) + torch.tensor([[0.0], [100.0]])
-    alone = [heavy_ball(quadratic(ts.Identity(), row)[0], row, 1e-4, 400) for row in y.split(1)]
-    torch.testing.assert_close(heavy_ball(quadratic(ts.Identity(), y)[0], y, 1e-4, 400), torch.cat(alone))
+    alone = [quasi_newton(quadratic(ts.Identity(), row)[0], row, 400, reduction=1e-4) for row in y.split(1)]
+    torch.testing.assert_close(quasi_newton(quadratic(ts.Identity(), y)[0], y, 400, reduction=1e-4), torch.cat(alone))

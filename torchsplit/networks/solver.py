@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..checks import is_concrete, require_finite
+from ..checks import checks_together, is_concrete, require_finite
 from ..iterations.core.base import Iteration, as_start, depends_on_step
 from ..iterations.core.binding import pinned_call
 from ..iterations.core.inclusion import summands_of
@@ -146,10 +146,11 @@ def fixed_point(
         )
     require_iteration(iteration)
     x0 = blockwise(Tensor.detach, as_start(x0))
-    require_finite(x0, "The start")
     with full_precision(leaves(x0)[0].device):
-        iteration, operators = pinned_call(iteration, operators)
-        given = plan = iteration.build(x0, operators, [], implicit=True)
+        with checks_together():
+            require_finite(x0, "The start")
+            iteration, operators = pinned_call(iteration, operators)
+            given = plan = iteration.build(x0, operators, [], implicit=True)
         with torch.no_grad(), nullcontext(plan) if executor is None else plan.running_on(executor) as running:
             state = running.start(x0)
             if warm_start is not None:

@@ -8,16 +8,20 @@ from torch import Tensor, nn
 from ...learned.activations import PooledClip
 from ...learned.ridge import Ridge
 from ...linear.base import Identity, LinearOperator
-from ...networks.engine.shortcuts import approach
+from ...networks.engine.shortcuts import quasi_newton
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...operators.coefficients import checked_weight, fit_weight
 from ...operators.inner.iterated import Explicit
 from ...precision import full_precision
-from ...spaces import Scalar, norm, ratio
+from ...spaces import Scalar
 from .base import Restorer, Stage, constrained
 from .inversion import Inversion
 from .objective import Objective, equilibrium, for_training
+from .spectrum import filtered
+
+STIFF_SHARE = 0.1
+"""About how much of the filters' response is left after clipping, for a preconditioner."""
 
 
 class FirmRestorer(Restorer):
@@ -90,11 +94,13 @@ class FirmRestorer(Restorer):
         C = Objective(fit, self._prior(level, white), torch.ones_like(level), fixed=data.operator is None)
         # With this prior's high gain, training solves ten times as tightly as the adaptive model's does.
         network = for_training(self.network, 2e-5) if self.training else self.network
-        with full_precision(y.device):
-            with torch.no_grad():
-                ready = C.prepare(x)
-                reduction = ratio(network.tol / 2 * ready.lipschitz * norm(x), norm(ready(x)))
-            x = approach(ready, x, reduction=reduction, max_iter=400)
+        with full_precision(y.device), torch.no_grad():
+            ready = C.prepare(x)
+            # Where an operator is, the prior's response says little about the whole problem's.
+            response = 1 + STIFF_SHARE * _response(ready.prior.L.weight, x) if data.operator is None else None
+            precondition = (lambda v: v) if response is None else lambda v: filtered(v, 1 / response)
+            tol = network.tol / 2 * (20 * level).clamp(0.3, 1)  # Faint noise leaves less room for error.
+            x = quasi_newton(ready, x, 400, tol=tol, precondition=precondition)
         return network, x, constrained(C, constraint)
 
     def as_operator(self, sigma: Scalar) -> MonotoneOperator:
@@ -115,6 +121,17 @@ class FirmRestorer(Restorer):
         shift = relative + (0.3 + self.exponent.to(sigma.dtype)) * trained
         shift = shift if white is None else shift + white.log()[:, None]
         return self.prior.replace(B=self.prior.B.shifted(shift))
+
+
+def _response(filters: Tensor, like: Tensor) -> Tensor:
+    """The frequency response of ``L*L`` on the grid of ``like``, through the filters' summed correlation."""
+    lags = [2 * k - 1 for k in filters.shape[2:]]
+    correlation = torch.fft.ifft2(torch.fft.fft2(filters, lags).abs().square().sum(0).mean(0))
+    down, across = (
+        torch.exp(-2j * torch.pi * torch.fft.fftfreq(n)[:, None] * torch.fft.fftfreq(k, 1 / k)).to(correlation)
+        for n, k in zip(like.shape[2:], lags, strict=True)
+    )
+    return (down @ correlation @ across.T).real.clamp_min(0)
 
 
 class _Prior(Explicit):

@@ -91,7 +91,7 @@ class GuidedRestorer(Restorer):
 
     def _inversion(self, data: Measurement, guide: Tensor | None, constraint: MonotoneOperator | None) -> Stage:
         """The last of a few stages, each guided by the one before. The earlier ones carry no gradient."""
-        with full_precision(data.back.device):
+        with full_precision(data.back.device), checks_together():
             task = Inversion(data)
             x = task.smooth_estimate()
             if guide is None:
@@ -107,7 +107,8 @@ class GuidedRestorer(Restorer):
                 self._prior(scale(1 / task.white, guide), task.level, x),
             )
             x = task.estimate(x, weight, prior, 100)
-        return self._finishing(constrained(Objective(task.fit(weight), prior, torch.ones_like(weight)), constraint), x)
+            C = Objective(task.fit(weight), prior, torch.ones_like(weight))
+        return self._finishing(constrained(C, constraint), x)
 
     def _prior(self, guide: Tensor, sigma: Tensor, like: Tensor) -> MonotoneOperator:
         """The prior for a guide with noise of level ``sigma``, prepared for images like ``like``."""

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...checks import is_free_to_read
 from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.inclusion import summands_of
 from ...iterations.core.plan import Plan, State
@@ -63,7 +64,7 @@ class Judge(Gauge):
         refuted = torch.zeros_like(passed)
         tests = self._by_reference, self._by_domains, self._by_soft_entries, self._by_ray
         for test in (*tests, self._by_longer_step, self._by_shorter_step):
-            if (doubted & ~refuted).any():
+            if not is_free_to_read(refuted) or (doubted & ~refuted).any():
                 refuted = refuted | test(loop, doubted & ~refuted)
         loop.run.refuted = refuted if loop.run.refuted is None else refuted | loop.run.refuted
         return passed & ~refuted
@@ -164,8 +165,8 @@ class Judge(Gauge):
         """Without a smooth term the default step is in no particular units, and rounding may hide all that it does."""
         plan, z = self.own, loop.before.point
         constants = [lipschitz_of(term.operator) for term in self.terms]
-        scaleless = all(beta is None or not torch.as_tensor(beta).any() for beta in constants)
-        if not (self.may_rescale and scaleless and self._offers_balance):
+        scaleless = (beta is None or not torch.as_tensor(beta).any() for beta in constants)
+        if not (self.may_rescale and self._offers_balance and all(scaleless)):
             return torch.zeros_like(samples)
         x, eps = plan.method.solution(z, plan.ops, plan.steps), torch.finfo(self.floor.dtype).eps
         hidden = samples & (plan.length(plan.method.start(x, plan.ops, plan.steps) - z) <= 100 * eps * plan.length(z))
