@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint format docs wheel
+.PHONY: demo test lint format docs wheel gpu-report
 
 demo: $(VENV)/.has-base
 	$(BIN)/torchsplit demo
@@ -25,6 +25,10 @@ docs: $(VENV)/.has-docs
 
 wheel: $(VENV)/.has-base
 	bash .ci/wheel $(BIN)/python
+
+gpu-report: $(VENV)/.has-test
+	$(BIN)/python -m pip install --editable ".[benchmarks]"
+	$(BIN)/python benchmarks/report.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "torchsplit needs Python 3.11 or newer: make PYTHON=python3.11 ...")'

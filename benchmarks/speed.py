@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 from jobs.timing import Bench
 
-JOBS = ("denoising", "training", "restoring", "overhead", "kernels", "growth", "startup")
+JOBS = ("iterating", "denoising", "training", "restoring", "overhead", "kernels", "growth", "startup")
 
 
 def main() -> None:

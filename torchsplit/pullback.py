@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 def needs_gradient(*values: object) -> bool:
@@ -20,7 +21,14 @@ def with_pullback(
     ``pullback`` maps the gradients of the values to those of the inputs. It is a first derivative only, so asking
     for a second one raises an error that starts with ``name``. With a ``remedy``, so does asking for its graph.
     """
+    if forward_ad._current_level >= 0 and any(forward_ad.unpack_dual(t).tangent is not None for t in inputs):
+        raise NotImplementedError(f"{name} has no forward-mode derivative. In place of jvp, use torch.func.vjp.")
     return list(_Attach.apply(pullback, f"{name}\n{remedy}", len(values), *values, *inputs))
+
+
+def without_derivative(derivative: Tensor, name: str, *sources: Tensor) -> Tensor:
+    """A first derivative that depends on ``sources``, and raises an error if it is differentiated."""
+    return _Refuse.apply(name, derivative, *sources)
 
 
 class _Attach(torch.autograd.Function):
@@ -43,7 +51,7 @@ class _Attach(torch.autograd.Function):
         with torch.no_grad():
             results = ctx.pullback(*gradients)
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            results = [_Refuse.apply(name, result, *gradients, *ctx.saved_tensors) for result in results]
+            results = [without_derivative(result, name, *gradients, *ctx.saved_tensors) for result in results]
         return (None,) * (3 + ctx.count) + tuple(results)
 
 

@@ -134,7 +134,7 @@ def towards(u: Vector, v: Vector, factor: Scalar) -> Vector:
     """``u + factor · (v − u)``, sample by sample."""
     if not isinstance(u, Tensor):
         return Blocks([towards(a, b, factor) for a, b in zip(u, v, strict=True)])
-    if u.dtype != v.dtype or u.is_complex():
+    if u.dtype != v.dtype or u.is_complex() or torch.compiler.is_compiling():  # A traced lerp computes two forms.
         return add_scaled(u, factor, v - u)
     return torch.lerp(u, v, per_sample(factor, u))
 

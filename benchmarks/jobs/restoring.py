@@ -19,8 +19,16 @@ def run(bench: Bench) -> str:
     works = {"DnCNN, `channels_last`": partial(dncnn, y.to(memory_format=torch.channels_last))}
     for name in ("fast-gray", "adaptive-gray", "firm-gray"):
         works[f"`{name}`"] = partial(ts.load(name).to(bench.device), y, sigma=25 / 255)
+    H = ts.Blur(ts.imaging.shake_kernel(19)).to(bench.device)
+    blurred = H(clean)
+    blurred = blurred + 0.01 * torch.randn_like(blurred)
+    works["`fast-gray`, deblurring"] = partial(ts.load("fast-gray").to(bench.device), blurred, 0.01, H)
     first = {name: bench.once(work) for name, work in works.items()}
     times = bench.race(works, 3)
     base = next(iter(times.values()))
     rows = [[name, duration(first[name]), duration(times[name]), f"{base / times[name]:.2f}×"] for name in works]
-    return table("Denoising 512² at σ = 25.", ["model", "first call", "time", "speed against DnCNN"], rows)
+    return table(
+        "512², denoising at σ = 25, and a 19 × 19 motion blur at σ = 2.55.",
+        ["model", "first call", "time", "speed against DnCNN"],
+        rows,
+    )

@@ -130,3 +130,13 @@ def test_a_prepared_prior_traces():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_bands_of_rows_give_what_the_whole_image_gives(guided, monkeypatch):
+    monkeypatch.setattr("torchsplit.learned.ridge.BAND", 1)
+    x = torch.randn(2, 3, 49, 7, dtype=torch.float64)
+    pooled = shaken(ts.learned.Ridge(3, filters=4, B=PooledClip(4, 2, 5, 2)))
+    prior = (ts.learned.GuidedRidge(3, filters=4)(torch.randn(2, 4, 49, 7)) if guided else pooled).prepare(x)
+    with torch.no_grad():
+        torch.testing.assert_close(prior(x), prior.L.adjoint(prior.B(prior.L(x))))

@@ -151,3 +151,12 @@ def test_estimating_a_norm_leaves_the_random_state_alone():
     L, state = ts.LinearFunction(Smoothing(randn(2, 1, 3)), (1, 9)), torch.get_rng_state()
     assert L.norm_bound() == L.norm_bound()
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 4, 5), (1, 1, 1, 4), (2, 1, 3, 1), (2, 2, 3, 4, 2)])
+def test_the_gradient_is_the_same_in_the_form_that_is_compiled(shape, monkeypatch):
+    D, x = ts.Gradient(len(shape) - 2), torch.randn(shape, dtype=torch.complex128)
+    u = torch.randn_like(D(x))
+    expected = D(x), D.adjoint(u)
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
+    torch.testing.assert_close((D(x), D.adjoint(u)), expected)

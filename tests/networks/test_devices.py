@@ -1,7 +1,10 @@
+import re
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsplit as ts
 from tests.iterations.problems import data
@@ -58,6 +61,49 @@ def test_agrees_on_a_cuda_device(case):
     d = data().map(torch.Tensor.cuda)
     x = ts.solve(case.method().cuda(), case.start(d.zeros()), tol=1e-9, max_iter=5000, **case.operators(d)).x
     assert_close(x, case.reference()[0], atol=1e-5, rtol=0, check_device=False)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@torch.no_grad()
+def test_a_cuda_graph_replays_an_unrolled_network_on_new_data():
+    model = Denoiser(ts.Unrolled(ts.ForwardBackward(C=ts.learned.Ridge(3)), 3)).cuda()
+    y, other = torch.rand(2, 2, 3, 16, 16, device="cuda")
+    expected, graph = model(other), torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        found = model(y)
+    y.copy_(other)
+    graph.replay()
+    assert_close(found, expected)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", ["fast-gray", "adaptive-gray", "firm-gray"])
+@torch.no_grad()
+def test_a_pretrained_model_agrees_on_cuda(name):
+    y = torch.rand(2, 1, 32, 32)
+    assert_close(ts.load(name).cuda()(y.cuda(), 0.1).cpu(), ts.load(name)(y, 0.1), atol=5e-3, rtol=0)
+
+
+class Deterministic(TorchDispatchMode):
+    """Refuses what `torch.use_deterministic_algorithms` refuses on CUDA."""
+
+    REFUSED = re.compile(
+        r"(reflection_pad|upsample_\w*(linear|cubic)|grid_sampler|adaptive_\w+_pool|avg_pool3d).*backward|median.dim|histc"
+    )
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        assert not self.REFUSED.search(function.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", ["fast-gray", "adaptive-gray", "firm-gray", "mri"])
+def test_a_training_step_takes_deterministic_kernels_only(name):
+    model, y = ts.load(name).train(), torch.rand(1, 1, 16, 16, requires_grad=True)
+    with Deterministic():
+        model(y, 0.1, ts.Blur(torch.ones(3, 3) / 9, "reflect")).sum().backward()
+        ts.solve_qp(torch.eye(16), y[0, 0], torch.eye(16), 0.0, 1.0).x.sum().backward()
+        with pytest.raises(AssertionError):
+            torch.nn.functional.pad(y, (1, 1, 1, 1), mode="reflect").sum().backward()
 
 
 class Denoiser(torch.nn.Module):

@@ -1,41 +1,115 @@
-"""Networks under PyTorch's transforms and autocast, against plain calls."""
+"""Each kind of network and each learned operator under PyTorch's transforms, against plain calls."""
 
+import onnxruntime
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchsplit as ts
+from tests.learned.table import LEARNED, shaken
 
-LAYERS = {
-    "Ridge": lambda: ts.ForwardBackward(C=ts.learned.Ridge(1, filters=4)),
-    "FirmCNN": lambda: ts.ForwardBackward(A=ts.learned.FirmCNN(1, depth=1, kernel_size=3), step=1.0),
-    "Spline": lambda: ts.CondatVu(B=ts.learned.Spline(2), L=ts.Gradient()),
+IMAGE = (1, 6, 6)
+
+
+class Solve(torch.nn.Module):
+    def __init__(self, net, H=None):
+        super().__init__()
+        self.net, self.H = net, H or ts.Identity()
+
+    def forward(self, y):
+        return self.net(self.H.adjoint(y), C=ts.LeastSquares(self.H, y))
+
+
+class Denoise(torch.nn.Module):
+    def __init__(self, channels):
+        super().__init__()
+        self.model = ts.imaging.FastRestorer(channels, filters=4, widths=[4], blocks=[1], depth=2)
+
+    def forward(self, y):
+        return self.model(y, 0.1)
+
+
+def as_resolvent(make):
+    return lambda: ts.ForwardBackward(A=shaken(make(), 0.1), step=1.0)
+
+
+def unrolled(make, H=None):
+    return lambda: Solve(ts.Unrolled(make(), 2), H)
+
+
+def total_variation():
+    return ts.CondatVu(B=ts.learned.Spline(2), L=ts.Gradient())
+
+
+LAYERS = {name: (as_resolvent(make), shape) for name, (make, shape) in LEARNED.items()} | {
+    "ridge": (lambda: ts.ForwardBackward(C=ts.learned.Ridge(1, filters=4)), IMAGE),
+    "ridge-colour": (lambda: ts.ForwardBackward(C=ts.learned.Ridge(3, filters=4)), (3, 6, 6)),
+    "inertial": (lambda: ts.Inertial(total_variation()), IMAGE),
+    "safeguarded": (lambda: ts.Safeguarded(ts.ForwardBackward(A=ts.L1(0.1)), lambda z, context: 0.9 * z), IMAGE),
 }
-every_layer = pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+FINITE = {name: (unrolled(make), shape) for name, (make, shape) in LAYERS.items()} | {
+    "matrix": (
+        unrolled(lambda: ts.ForwardBackward(A=ts.L1(0.1)), ts.Matrix(torch.arange(12.0).view(4, 3).sin())),
+        (4,),
+    ),
+    "fast": (lambda: Denoise(1), IMAGE),
+}
 
 
-def denoiser(net):
-    return lambda y: net(y, C=ts.LeastSquares(ts.Identity(), y))
+def each(table, *names):
+    """Tracing takes seconds, so those tests name a row for each mechanism."""
+    return pytest.mark.parametrize(("make", "shape"), [table[name] for name in names or table], ids=names or table)
 
 
-@every_layer
-def test_an_unrolled_network_is_mapped_and_takes_half_precision(make):
-    f, y = denoiser(ts.Unrolled(make(), 2)), torch.rand(3, 2, 1, 6, 6).bfloat16()
+def along(f, y, v):
+    return (f(y + 1e-6 * v) - f(y - 1e-6 * v)) / 2e-6
+
+
+@each(FINITE)
+def test_a_finite_network_is_mapped_and_takes_half_precision(make, shape):
+    f, y = make(), torch.rand(3, 2, *shape).bfloat16()
     expected = torch.stack([f(part) for part in y.float()])
     assert_close(torch.vmap(f)(y.float()), expected)
     with torch.autocast("cpu", torch.bfloat16):
-        assert_close(f(y[0]), expected[0])
+        assert_close(f(y[0]).float(), expected[0], atol=0.02, rtol=0)
     with pytest.raises(ValueError, match="NaN"):
-        torch.vmap(f)(y.float() * torch.tensor([1, torch.nan, 1]).view(3, 1, 1, 1, 1))
+        torch.vmap(f)(y.float() * torch.tensor([1, torch.nan, 1]).view(3, 1, *[1] * len(shape)))
 
 
-@every_layer
-def test_an_equilibrium_takes_func_grad_and_names_the_way_round_the_rest(make):
-    f, y = denoiser(ts.Equilibrium(make())), torch.rand(1, 1, 6, 6, requires_grad=True)
-    (expected,) = torch.autograd.grad(f(y).square().sum(), y)
-    assert_close(torch.func.grad(lambda y: f(y).square().sum())(y.detach()), expected)
+@each(FINITE)
+def test_a_finite_network_has_both_modes_of_differentiation(make, shape):
+    f, (y, v) = make().double(), torch.rand(2, 2, *shape, dtype=torch.float64)
+    expected = along(f, y, v)
+    assert_close(torch.func.jvp(f, (y,), (v,))[1], expected, atol=1e-5, rtol=0)
+    assert_close((torch.func.grad(lambda y: f(y).sum())(y) * v).sum(), expected.sum(), atol=1e-4, rtol=0)
+
+
+@each(LAYERS, "spline", "mlp", "cnn", "monotone-mlp", "ridge", "inertial", "safeguarded")
+def test_an_equilibrium_has_both_modes_and_names_the_way_round_vmap(make, shape):
+    f = Solve(ts.Equilibrium(make(), tol=1e-11, max_iter=5000)).double()
+    y, v = torch.rand(2, 1, *shape, dtype=torch.float64)
+    expected = along(f, y, v)
+    assert_close(torch.func.jvp(f, (y,), (v,))[1], expected, atol=1e-3, rtol=0)
+    assert_close((torch.func.grad(lambda y: f(y).sum())(y) * v).sum(), expected.sum(), atol=1e-3, rtol=0)
     with pytest.raises(NotImplementedError, match="join the mapped axis"):
         torch.vmap(f)(y[None])
+
+
+@each(FINITE, "cnn-1d", "ridge")
+def test_a_finite_network_trains_as_one_graph(make, shape):
+    torch.compiler.reset()
+    f, y = make(), torch.rand(2, *shape, requires_grad=True)
+    found = [
+        torch.autograd.grad(g(y).square().sum(), y) for g in (f, torch.compile(f, fullgraph=True, backend="aot_eager"))
+    ]
+    assert_close(*found)
+
+
+@each(FINITE, "spline", "mlp", "matrix", "ridge-colour", "fast")
+def test_a_finite_network_runs_in_onnxruntime(make, shape):
+    f, (y, other) = make().eval(), torch.rand(2, 2, *shape)
+    session = onnxruntime.InferenceSession(torch.onnx.export(f, (y,), verbose=False).model_proto.SerializeToString())
+    assert_close(torch.from_numpy(session.run(None, {"y": other.numpy()})[0]), f(other), atol=1e-5, rtol=0)
 
 
 def test_a_prior_keeps_its_precision_under_autocast():

@@ -40,12 +40,9 @@ class Gradient(LinearOperator):
         ndim = self._axes(x)
         if is_untraced(x):
             return _differences_in_place(x, ndim)
-        # This form compiles to code twice as fast as the plain one. Padding the last axis would mask every load, and
-        # Inductor takes a join of single-channel images for channels-last, unless they are flattened to rows.
-        rows = x.flatten(1, -2)
-        parts = [_padded(x.diff(dim=axis), axis, 0, 1).flatten(1, -2) for axis in range(-ndim, -1)]
-        parts.append(torch.cat([rows.diff(), torch.zeros_like(rows[..., :1])], 2))
-        return torch.cat(parts, 1).reshape(x.shape[0], ndim * x.shape[1], *x.shape[2:])
+        if _is_fused() and ndim > 1:
+            return _fusable_differences(x, ndim)
+        return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         ndim = self._axes(y)
@@ -53,11 +50,13 @@ class Gradient(LinearOperator):
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
         if is_untraced(y):
             return _adjoint_in_place(y, ndim)
-        *others, last = y.chunk(ndim, 1)
-        rows = last.flatten(1, -2)
-        pieces = [-rows[..., :1], rows[..., :-2] - rows[..., 1:-1], rows[..., -2:-1]]
-        out = torch.cat(pieces, 2).reshape(last.shape) if y.shape[-1] > 1 else 0 * last
-        for axis, part in enumerate(others, -ndim):
+        parts, out = y.chunk(ndim, 1), 0
+        if _is_fused() and ndim > 1:
+            # The entry before each one of the last part exists in memory, so no load needs a mask.
+            size, inside = parts[-1][0].numel(), _inside(y, -1)
+            before = y.flatten(1)[:, -size - 1 : -1].reshape(parts[-1].shape)
+            parts, out = parts[:-1], before * _inside(y, -1, first=True) - parts[-1] * inside
+        for axis, part in enumerate(parts, -ndim):
             used = part.narrow(axis, 0, part.shape[axis] - 1)
             out = out + (_padded(used, axis, 1, 0) - _padded(used, axis, 0, 1))
         return out
@@ -103,6 +102,29 @@ class Gradient(LinearOperator):
 
 def _padded(t: Tensor, axis: int, before: int, after: int) -> Tensor:
     return pad(t, (0, 0) * (-1 - axis) + (before, after))
+
+
+def _is_fused() -> bool:
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def _inside(like: Tensor, axis: int, first: bool = False) -> Tensor:
+    """Ones along a negative ``axis``, but for a zero at its last entry, or at its first."""
+    pieces = [like.new_ones(like.shape[axis] - 1), like.new_zeros(1)]
+    return torch.cat(pieces[::-1] if first else pieces).reshape(-1, *[1] * (-1 - axis))
+
+
+def _fusable_differences(x: Tensor, ndim: int) -> Tensor:
+    """One pointwise expression, which the compiler fuses with what reads it. A join would be written to memory."""
+    size = x[0].numel()
+    flat = torch.cat([x.flatten(1), x.new_zeros(len(x), math.prod(x.shape[3:]))], 1)
+    here, out = flat[:, :size].reshape(x.shape), 0
+    which = torch.arange(ndim, device=x.device).reshape(-1, *[1] * (ndim + 1))
+    for axis in range(ndim):
+        shift = math.prod(x.shape[3 + axis :])
+        difference = (flat[:, shift : size + shift].reshape(x.shape) - here) * _inside(x, axis - ndim)
+        out = torch.where(which == axis, difference[:, None], out)
+    return out.flatten(1, 2)
 
 
 def _differences_in_place(x: Tensor, ndim: int) -> Tensor:

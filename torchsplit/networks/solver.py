@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..checks import checks_together, is_concrete, require_finite
 from ..iterations.core.base import Iteration, as_start, depends_on_step
@@ -18,7 +19,7 @@ from ..iterations.core.watch import Call, report
 from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves
-from .engine.implicit import attach_gradient
+from .engine.implicit import attach_gradient, attach_tangent
 from .engine.loop import Progress, Run, iterate
 from .engine.options import GradientMode, Options
 from .engine.shortfall import warn_unless_converged
@@ -138,15 +139,16 @@ def fixed_point(
         return torch.compiler.disable(fixed_point)(*arguments)
     if torch.compiler.is_exporting():
         raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
-    transforms = {layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()}
-    if transforms & {"Vmap", "Jvp"}:
+    transforms = [layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()]
+    if "Vmap" in transforms or ("Jvp" in transforms and len(transforms) > 1):
         raise NotImplementedError(
-            "A solve stops by the values that it meets, and has only a backward pass. In place of vmap, join the "
-            "mapped axis to the batch. In place of jvp, use torch.func.vjp, or an Unrolled."
+            "A solve stops by the values that it meets, and has first derivatives only. In place of vmap, jacrev or "
+            "jacfwd, join the mapped axis to the batch. For higher derivatives, use an Unrolled."
         )
+    tangents = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
     require_iteration(iteration)
     x0 = blockwise(Tensor.detach, as_start(x0))
-    with full_precision(leaves(x0)[0].device):
+    with full_precision(leaves(x0)[0].device), forward_ad._set_fwd_grad_enabled(False):
         with checks_together():
             require_finite(x0, "The start")
             iteration, operators = pinned_call(iteration, operators)
@@ -160,11 +162,17 @@ def fixed_point(
         warn_unless_converged(run, options, type(plan.method).__name__)
         plan = plan if run.factor is None else plan.rescaled(run.factor)
         z = plan.smooth_update(run.point)
+
+        def rebuilt() -> Plan:
+            fresh = iteration.build(x0, operators, [], implicit=True)
+            return fresh if run.factor is None else fresh.rescaled(run.factor)
+
         if options.gradient != "jacobian_free" and any(t.requires_grad for t in leaves(z)):
-            with torch.no_grad():
-                frozen = iteration.build(x0, operators, [], implicit=True)
-                frozen = frozen if run.factor is None else frozen.rescaled(run.factor)
-            z = attach_gradient(z, run.point, frozen, options)
+            z = attach_gradient(z, run.point, torch.no_grad()(rebuilt)(), options)
+        if tangents:
+            with forward_ad._set_fwd_grad_enabled(True):
+                plan = rebuilt()
+                z = attach_tangent(z, run.point, plan, options)
         report(
             lambda: Call(owner, [iteration], [given], x0, lambda: plan.method.solution(z, plan.ops, plan.steps), None)
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select, zeros_like
 from ..core.base import Iteration
@@ -146,7 +147,7 @@ class SafeguardedPlan(WrappedPlan):
                 gate.open = taken = finite & (self.length(tried - own) <= BUDGET**2 * allowed)
             else:
                 gate.open = taken = finite & self._accepts(tried, own, envelope, allowed)
-        if self.teaches and torch.is_grad_enabled():
+        if self.teaches and torch.is_grad_enabled() and forward_ad._current_level < 0:
             distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
             point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
         else:

@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ...iterations.core.base import Iteration
 from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
 from ...precision import full_precision, hold_until_the_pass_ends
-from ...pullback import with_pullback
+from ...pullback import with_pullback, without_derivative
 from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, norm, ratio, select, zeros_like
 from .gauge import Gauge
 from .loop import Run, iterate
@@ -51,6 +52,27 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
 
     values, remedy = [t.detach() for t in leaves(image)], "An Unrolled has them."
     return from_leaves(with_pullback(values, leaves(image), solve_adjoint, "A solve", remedy=remedy), image)
+
+
+def attach_tangent(z: Vector, point: Vector, plan: Plan, options: Options) -> Vector:
+    """``z`` with the tangent of the fixed point: the ``u`` that one update from ``point`` leaves unchanged."""
+
+    def update(u: Vector) -> Vector:
+        duals = map(forward_ad.unpack_dual, leaves(plan.smooth_update(blockwise(forward_ad.make_dual, point, u))))
+        return from_leaves([torch.zeros_like(t) if tangent is None else tangent for t, tangent in duals], u)
+
+    first, backward = update(zeros_like(point)), options.backward()
+    u = blockwise(Tensor.detach, first)
+    if options.gradient != "jacobian_free":
+        linearised = AdjointPlan(plan, update)
+        linearised.weights = plan.weights
+        run = iterate(linearised, State(u), backward, Gauge())
+        if options.gradient == "exact":
+            warn_unless_converged(run, backward, type(plan.method).__name__, "backward_")
+        u = run.point
+    with forward_ad._set_fwd_grad_enabled(False):
+        u = blockwise(lambda t: without_derivative(t, "A solve", *leaves(first), *leaves(z)), u)
+    return blockwise(forward_ad.make_dual, z, u)
 
 
 def _by_conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, options: Options) -> Run:

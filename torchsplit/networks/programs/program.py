@@ -93,4 +93,6 @@ def _inverse(size: Tensor) -> Tensor:
 
 def _typical(sizes: Tensor) -> Tensor:
     """The median of each row's positive entries, or 0."""
-    return torch.where(sizes > 0, sizes, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
+    # On CUDA, `nanmedian` along an axis is refused where deterministic algorithms are asked for.
+    middle = ((sizes > 0).sum(1, keepdim=True) // 2).clamp_max(sizes.shape[1] - 1)
+    return sizes.clamp_min(0).sort(1, descending=True).values.gather(1, middle).nan_to_num()

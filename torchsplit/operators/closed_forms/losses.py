@@ -11,7 +11,7 @@ from ...checks import require
 from ...spaces import Scalar, entry_sum, inner, per_sample, reciprocal
 from ..coefficients import ClosedForm, magnitude, spread
 from .barriers import log_omega
-from .projections import clip, clip_modulus
+from .projections import as_number, clip, clip_modulus
 
 
 class Constant(ClosedForm):
@@ -137,7 +137,8 @@ class Huber(ClosedForm):
 
     def forward(self, x: Tensor) -> Tensor:
         op = self._for(x)
-        return spread(op.weight, x) * clip_modulus(x - op.center, spread(op.delta, x))
+        slope = clip_modulus(x if as_number(op.center) == 0 else x - op.center, spread(op.delta, x))
+        return slope if as_number(op.weight) == 1 else spread(op.weight, x) * slope
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)

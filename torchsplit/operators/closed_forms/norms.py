@@ -2,12 +2,11 @@
 
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from ...spaces import Scalar, entry_sum, per_sample
+from ...spaces import Scalar, entry_sum, per_sample, root
 from ..coefficients import ClosedForm, Dims, fit_dims, magnitude, spread
-from .projections import clip, clip_modulus, group_factor, l1_ball_factor
+from .projections import clip, clip_modulus, group_factor, l1_ball_factor, squared_modulus
 
 
 class L1(ClosedForm):
@@ -95,7 +94,7 @@ class GroupL2(ClosedForm):
         return x * group_factor(x, spread(op.weight, x), op._dims)
 
     def function_value(self, x: Tensor) -> Tensor:
-        return entry_sum(spread(self.weight, x) * torch.linalg.vector_norm(x, dim=self._dims, keepdim=True))
+        return entry_sum(spread(self.weight, x) * root(squared_modulus(x).sum(self._dims, keepdim=True)))
 
 
 class L2(GroupL2):

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...checks import is_free_to_read
 from ...linear.inputs import is_untraced
 from ...pullback import needs_gradient
 
@@ -13,6 +14,11 @@ LARGE = 2048
 def squared_modulus(x: Tensor) -> Tensor:
     """``|x|²``, smooth at zero."""
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def as_number(t: Tensor) -> float | None:
+    """The value of a real scalar, where it costs nothing to read and nothing follows it."""
+    return t.item() if t.ndim == 0 and not t.is_complex() and is_untraced(t) and is_free_to_read(t) else None
 
 
 def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -26,6 +32,9 @@ def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
         return torch.addcmul(torch.clamp(value, low, high), x - value, slope)
     if x.numel() < LARGE or not x.is_cpu:
         return torch.clamp(x, low, high)
+    least, most = as_number(low), as_number(high)
+    if least is not None and most is not None:  # One pass over memory, and one for the gradient.
+        return torch.nn.functional.hardtanh(x, least, most)
     x = x.clamp_min(low)  # With two tensor bounds, the CPU's clamp is not vectorised.
     return x.clamp_max_(high) if is_untraced(x) else x.clamp_max(high)
 
