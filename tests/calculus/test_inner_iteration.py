@@ -48,6 +48,7 @@ def test_a_factored_resolvent_reads_no_value(monkeypatch):
     x, gamma = torch.randn(2, 2), torch.tensor([0.5, 2.0])
     A = ts.FirmMap(torch.tanh).prepare(x).factor(gamma)
     monkeypatch.setattr(torch.Tensor, "__float__", None)
+    monkeypatch.setattr(torch.Tensor, "tolist", None)
     assert A.resolvent(x, gamma).isfinite().all()
     with pytest.raises(TypeError):
         A.resolvent(x, gamma.clone())

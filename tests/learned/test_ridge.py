@@ -136,7 +136,7 @@ def test_bad_input_is_named(call, message):
 def test_bands_of_rows_give_what_the_whole_image_gives(guided, monkeypatch):
     monkeypatch.setattr("torchsplit.learned.ridge.BAND", 1)
     x = torch.randn(2, 3, 49, 7, dtype=torch.float64)
-    pooled = shaken(ts.learned.Ridge(3, filters=4, B=PooledClip(4, 2, 5, 2)))
+    pooled = scrambled(ts.learned.Ridge(3, filters=4, B=PooledClip(4, 2, 5, 2)), 1.0)
     prior = (ts.learned.GuidedRidge(3, filters=4)(torch.randn(2, 4, 49, 7)) if guided else pooled).prepare(x)
     with torch.no_grad():
         torch.testing.assert_close(prior(x), prior.L.adjoint(prior.B(prior.L(x))))

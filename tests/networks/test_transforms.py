@@ -43,7 +43,6 @@ def total_variation():
 
 LAYERS = {name: (as_resolvent(make), shape) for name, (make, shape) in LEARNED.items()} | {
     "ridge": (lambda: ts.ForwardBackward(C=ts.learned.Ridge(1, filters=4)), IMAGE),
-    "ridge-colour": (lambda: ts.ForwardBackward(C=ts.learned.Ridge(3, filters=4)), (3, 6, 6)),
     "inertial": (lambda: ts.Inertial(total_variation()), IMAGE),
     "safeguarded": (lambda: ts.Safeguarded(ts.ForwardBackward(A=ts.L1(0.1)), lambda z, context: 0.9 * z), IMAGE),
 }
@@ -52,7 +51,7 @@ FINITE = {name: (unrolled(make), shape) for name, (make, shape) in LAYERS.items(
         unrolled(lambda: ts.ForwardBackward(A=ts.L1(0.1)), ts.Matrix(torch.arange(12.0).view(4, 3).sin())),
         (4,),
     ),
-    "fast": (lambda: Denoise(1), IMAGE),
+    "fast": (lambda: Denoise(3), (3, 6, 6)),
 }
 
 
@@ -95,7 +94,7 @@ def test_an_equilibrium_has_both_modes_and_names_the_way_round_vmap(make, shape)
         torch.vmap(f)(y[None])
 
 
-@each(FINITE, "cnn-1d", "ridge")
+@each(FINITE, "cnn-1d", "safeguarded")
 def test_a_finite_network_trains_as_one_graph(make, shape):
     torch.compiler.reset()
     f, y = make(), torch.rand(2, *shape, requires_grad=True)
@@ -105,7 +104,7 @@ def test_a_finite_network_trains_as_one_graph(make, shape):
     assert_close(*found)
 
 
-@each(FINITE, "spline", "mlp", "matrix", "ridge-colour", "fast")
+@each(FINITE, "spline", "mlp", "matrix", "fast")
 def test_a_finite_network_runs_in_onnxruntime(make, shape):
     f, (y, other) = make().eval(), torch.rand(2, 2, *shape)
     session = onnxruntime.InferenceSession(torch.onnx.export(f, (y,), verbose=False).model_proto.SerializeToString())

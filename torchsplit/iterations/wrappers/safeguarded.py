@@ -133,8 +133,7 @@ class SafeguardedPlan(WrappedPlan):
         z, memory = state
         own, inner = self.wrapped.advance(State(z, memory.wrapped))
         gate = _Gate()
-        context = Context(self.ops, gate(own), memory.layer, gate(memory.previous), self.steps)
-        candidate = _checked(self.proposal(gate(z), context), z)
+        candidate = self._ask(gate, z, own, memory)
         with torch.no_grad():
             envelope, unit = RATE * memory.envelope, memory.unit
             if memory.layer == 0:
@@ -148,11 +147,17 @@ class SafeguardedPlan(WrappedPlan):
             else:
                 gate.open = taken = finite & self._accepts(tried, own, envelope, allowed)
         if self.teaches and torch.is_grad_enabled() and forward_ad._current_level < 0:
+            if _is_traced():  # There the gate cannot close, so a refused sample learns from a second call.
+                candidate = select(taken, candidate, self._ask(_detached, z, own, memory))
             distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
             point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
         else:
             point = select(taken, candidate, own)
         return State(point, Memory(memory.layer + 1, z, envelope, unit, memory.total + taken, taken, inner))
+
+    def _ask(self, passed: Callable[[Vector], Vector], z: Vector, own: Vector, memory: Memory) -> Vector:
+        context = Context(self.ops, passed(own), memory.layer, passed(memory.previous), self.steps)
+        return _checked(self.proposal(passed(z), context), z)
 
     def _accepts(self, candidate: Vector, own: Vector, envelope: Tensor, allowed: Tensor) -> Tensor:
         deviation = candidate - own
@@ -173,7 +178,7 @@ class _Gate:
 
     def _watched(self, t: Tensor) -> Tensor:
         t = t.clone()  # The proposal may change it in place.
-        if t.requires_grad and not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+        if t.requires_grad and not _is_traced():
             t.register_hook(lambda g: None if g is None else select(self.open, g, torch.zeros_like(g)))
         return t
 
@@ -196,6 +201,14 @@ class _Taught(torch.autograd.Function):
         candidate, own, taken, distance = ctx.saved_tensors
         lesson, nothing = g + scale(ratio(norm(g), distance), (candidate - own).detach()), torch.zeros_like(g)
         return select(taken, g, select(norm(lesson).isfinite(), lesson, nothing)), select(taken, nothing, g), None, None
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def _detached(v: Vector) -> Vector:
+    return blockwise(lambda t: t.detach().clone(), v)
 
 
 def _checked(candidate: Any, z: Vector) -> Vector:
