@@ -107,7 +107,8 @@ def tooth(data):
         "back-projection": score(H.filtered_backprojection(y)),
         "ct": score(ts.load("ct")(y, operator=H)),
         "ct, positive": score(ts.load("ct")(y, operator=H, constraint=ts.Box(0.0))),
-        "TV": best_total_variation(H, y, score, (1e-4, 3e-4, 1e-3), A=ts.Box(0.0)),
+        "TV": best_total_variation(H, y, score, (1e-4, 3e-4, 1e-3)),
+        "TV, positive": best_total_variation(H, y, score, (1e-4, 3e-4, 1e-3), A=ts.Box(0.0)),
     }
 
 

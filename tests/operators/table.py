@@ -49,7 +49,7 @@ class Opaque(ts.LinearOperator):
         self.hold("M", M)
 
     def forward(self, x):
-        return x @ self.M.mT
+        return torch.nn.functional.linear(x, self.M)
 
     def adjoint(self, y):
         return y @ self.M.conj()
