@@ -15,7 +15,7 @@ from .activations import LocalWeights, PooledClip
 from .filter_bank import FilterBank
 from .stencil import Stencil
 
-BAND = 2**20
+BAND = 2**19
 """On a CPU and without gradients, about this many responses are made at a time."""
 
 
