@@ -14,6 +14,7 @@ from ...spaces import Vector, as_lists, blockwise, leaves, select
 from .anderson import Anderson
 from .compiled import sweeper
 from .gauge import DRIFT, Gauge
+from .heap import keep_free_memory
 from .options import Options
 from .pace import pace_of
 
@@ -190,6 +191,7 @@ def iterate(
     plan: Plan, state: State, options: Options, gauge: Gauge, callback: Callable[[Progress], Any] | None = None
 ) -> Run:
     """Iterate until the gauge has stopped every sample or the iterations run out."""
+    keep_free_memory(state.point)
     return Loop(plan, state, options, gauge).finish(callback)
 
 
