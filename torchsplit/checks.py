@@ -48,6 +48,20 @@ def is_concrete(t: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or t.is_meta or is_fake(t) or _unmapped(t) is not t)
 
 
+def across_maps(t: Tensor) -> Tensor:
+    """``t``, or under `torch.vmap` its values in all the mapped calls, from which a count for all can be read."""
+    return t if torch.compiler.is_compiling() else _unmapped(t)
+
+
+def refuse_mapping(t: Tensor, name: str) -> None:
+    """Refuse a tensor that is mapped over, in a loop that stops by its values."""
+    if not torch.compiler.is_compiling() and (_unmapped(t) is not t or torch._C._functorch.is_legacy_batchedtensor(t)):
+        raise NotImplementedError(
+            f"{name} stops by the values that it meets. In place of vmap, join the mapped axis to the batch. For a "
+            "Jacobian, use torch.autograd.functional.jacobian without vectorize."
+        )
+
+
 def _unmapped(t: Tensor) -> Tensor:
     """All the values of a tensor that `torch.vmap` maps over, and any other tensor as it is."""
     functorch, inner, mapped = torch._C._functorch, t, False

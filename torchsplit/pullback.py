@@ -13,6 +13,12 @@ def needs_gradient(*values: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in values)
 
 
+def refuse_tangent(t: Tensor, name: str) -> None:
+    """Refuse a tensor that carries a forward-mode derivative."""
+    if forward_ad._current_level >= 0 and forward_ad.unpack_dual(t).tangent is not None:
+        raise NotImplementedError(f"{name} has no forward-mode derivative. In place of jvp, use torch.func.vjp.")
+
+
 def with_pullback(
     values: list[Tensor], inputs: list[Tensor], pullback: Callable[..., list[Tensor]], name: str, *, remedy: str = ""
 ) -> list[Tensor]:
@@ -21,8 +27,8 @@ def with_pullback(
     ``pullback`` maps the gradients of the values to those of the inputs. It is a first derivative only, so asking
     for a second one raises an error that starts with ``name``. With a ``remedy``, so does asking for its graph.
     """
-    if forward_ad._current_level >= 0 and any(forward_ad.unpack_dual(t).tangent is not None for t in inputs):
-        raise NotImplementedError(f"{name} has no forward-mode derivative. In place of jvp, use torch.func.vjp.")
+    for t in inputs:
+        refuse_tangent(t, name)
     return list(_Attach.apply(pullback, f"{name}\n{remedy}", len(values), *values, *inputs))
 
 

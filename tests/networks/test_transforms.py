@@ -92,6 +92,34 @@ def test_an_equilibrium_has_both_modes_and_names_the_way_round_vmap(make, shape)
     assert_close((torch.func.grad(lambda y: f(y).sum())(y) * v).sum(), expected.sum(), atol=1e-3, rtol=0)
     with pytest.raises(NotImplementedError, match="join the mapped axis"):
         torch.vmap(f)(y[None])
+    with pytest.raises(NotImplementedError, match="For a Jacobian"):
+        torch.func.jacrev(f)(y)
+
+
+@pytest.mark.parametrize(
+    "A", [LEARNED["mlp"][0], lambda: ts.LeastSquares(ts.Blur(torch.ones(2), "reflect"), torch.ones(1, 1, 3))]
+)
+def test_a_mapped_step_gets_the_inner_iterations_that_it_needs(A):
+    net, y, steps = ts.Unrolled(ts.ForwardBackward(A=A()), 2), torch.randn(1, 1, 3), torch.tensor([0.3, 1.5])
+
+    def f(step):
+        return net(y, C=ts.SquaredL2(center=y), step=step)
+
+    assert_close(torch.vmap(f)(steps), torch.stack([f(step) for step in steps]))
+
+
+def test_a_quadratic_program_names_the_way_round_what_it_lacks():
+    def f(q):
+        return ts.solve_qp(torch.eye(2), q, torch.eye(2), 0.0, 1.0).x
+
+    q = -torch.rand(1, 2)
+    for call in (
+        lambda: torch.vmap(f)(q[None]),
+        lambda: torch.func.jacrev(f)(q),
+        lambda: torch.func.jvp(f, (q,), (q,)),
+    ):
+        with pytest.raises(NotImplementedError, match="In place of"):
+            call()
 
 
 @each(FINITE, "cnn-1d", "safeguarded")

@@ -7,7 +7,7 @@ validation photographs under blur, masks, downsampling, MRI and CT together.
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete
+from ...checks import is_concrete, refuse_mapping
 from ...linear.gradient import Gradient
 from ...networks.engine.shortcuts import approach
 from ...operators.base import MonotoneOperator
@@ -38,6 +38,7 @@ class Inversion:
 
     def __init__(self, data: Measurement) -> None:
         assert data.operator is not None
+        refuse_mapping(data.back, "A restorer with an operator")
         self.data = data
         with torch.no_grad():
             self.H = data.operator.prepare(data.back)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete
+from ...checks import across_maps, is_concrete
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector, blockwise, chirp, inner, norm, ratio, scale, select, subtract_scaled
 from ..core.base import Iteration
@@ -79,7 +79,7 @@ class Backtracking(Iteration):
                 move, change = self._trial(x, pull, ops, factor * gamma)
                 slope = inner(change, move) if ops.Q.is_subdifferential else norm(change) * norm(move)
                 passed = (factor * gamma * slope <= THETA * inner(move, move)) & slope.isfinite()
-                if not is_concrete(passed) or passed.all():
+                if not is_concrete(across_maps(passed)) or across_maps(passed).all():
                     break
                 factor = torch.where(passed, factor, factor / 2)
         if torch.is_grad_enabled():

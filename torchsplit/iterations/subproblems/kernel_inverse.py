@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete, require
+from ...checks import across_maps, is_concrete, require
 from ...component import Component
 from ...linear.conjugate import conjugate_gradients, default_tolerance, implicit_solve, iterations_for
 from ...linear.dense import is_small, times
@@ -134,6 +134,7 @@ class Conjugate(Component):
         self.product, self.offset = apply, offset
         self.is_bounded = condition < math.inf
         condition = torch.where(self.is_bounded, condition, WORST_CONDITION)
+        condition = across_maps(condition)
         self.condition = float(condition.max()) if is_concrete(condition) else None
         if self.condition is None:
             size = condition.sqrt()

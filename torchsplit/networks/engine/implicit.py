@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ...checks import refuse_mapping
 from ...iterations.core.base import Iteration
 from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
@@ -37,6 +38,7 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
     transpose = _transposed_jacobian(frozen, point)
 
     def solve_adjoint(*gradients: Tensor) -> list[Tensor]:
+        refuse_mapping(gradients[0], "The backward pass of a solve")
         g, backward = from_leaves(gradients, point), options.backward()
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
         if gradients[0].is_cuda:  # For the last iteration's own gradient, which follows.

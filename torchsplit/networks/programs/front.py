@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import require, warn_caller
+from ...checks import refuse_mapping, require, warn_caller
 from ...linear.sparse import SparseMatrix, is_sparse
 from ...operators.closed_forms.held_matrix import is_monotone, multiply
 from ...operators.closed_forms.sparse_affine import is_sparse_monotone
 from ...precision import full_precision
-from ...pullback import needs_gradient, with_pullback
+from ...pullback import needs_gradient, refuse_tangent, with_pullback
 from ...spaces import select
 from ..engine.options import Options
 from ..engine.shortfall import ConvergenceWarning, warn_unless_converged
@@ -63,6 +63,10 @@ def solve_qp(
     if not (isinstance(q, Tensor) and q.is_floating_point() and q.ndim == 2 and q.numel()):
         kind = f"{q.dtype} of shape {tuple(q.shape)}" if isinstance(q, Tensor) else type(q).__name__
         raise ValueError(f"q must be a real floating-point tensor of shape (batch, n), not {kind}.")
+    for value in (P, q, A, low, high):
+        if isinstance(value, Tensor) and value.layout == torch.strided:
+            refuse_mapping(value, "solve_qp")
+            refuse_tangent(value, "solve_qp")
     require(q.isfinite(), "q contains NaN or infinity.")
     P, A = _matrix(P, "P", q), _matrix(A, "A", q)
     if P.shape[-2] != P.shape[-1]:
@@ -159,6 +163,8 @@ def _differentiable(
     slack = torch.where(active, side - times(A, x), 0)
 
     def pullback(gx: Tensor, gy: Tensor) -> list[Tensor]:
+        for g in (gx, gy):
+            refuse_mapping(g, "The backward pass of solve_qp")
         gx, gy = D * gx, E * gy * active / c
         u, v, error = solve_conditions(program.matrices, active, gx, gy, 0 * gx, 0 * gy)
         wrong = ~(error <= 1e-4 * torch.cat([gx, gy], 1).abs().amax(1))

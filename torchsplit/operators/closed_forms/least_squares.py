@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete, require, require_finite, require_same_device
+from ...checks import across_maps, is_concrete, require, require_finite, require_same_device
 from ...linear.base import Identity, LinearOperator
 from ...linear.bounds import widened
 from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for
@@ -147,8 +147,8 @@ class LeastSquares(MonotoneOperator):
         if system.exact is not None:
             return system, 0
         condition: Any = ((1 + step * self.H.norm_bound() ** 2) / (1 + step * self.H.lower_bound() ** 2)).detach()
-        if is_concrete(condition):  # The one value read from the device: once a call, and outside the steps.
-            condition = float(condition.max())
+        if is_concrete(across_maps(condition)):  # The one value read from the device: once a call, outside the steps.
+            condition = float(across_maps(condition).max())
             require(math.isfinite(condition), "LeastSquares's resolvent needs a finite step and bound on ‖H‖.")
         return _System(step, system.pull, None, condition), self._enough(condition)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ...checks import is_captured, is_concrete
+from ...checks import across_maps, is_captured, is_concrete
 from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
 
@@ -27,7 +27,7 @@ def read_decay(rate: Scalar, lead: Scalar) -> Decay:
     like = rate if isinstance(rate, Tensor) else lead
     if not isinstance(like, Tensor):
         return float(rate), float(lead)
-    worst_rate, worst_lead = ((value + torch.zeros_like(like)).detach().max() for value in (rate, lead))
+    worst_rate, worst_lead = (across_maps(value + torch.zeros_like(like)).detach().max() for value in (rate, lead))
     if torch.compiler.is_compiling():
         return worst_rate, worst_lead
     if is_captured(like):
@@ -35,7 +35,7 @@ def read_decay(rate: Scalar, lead: Scalar) -> Decay:
             "A resolvent that takes an inner iteration reads its number of steps, so a CUDA graph cannot capture it. "
             "Give the operator as C, or use torch.compile."
         )
-    return tuple(torch.stack([worst_rate, worst_lead]).tolist()) if is_concrete(like) else (0.0, 1.0)
+    return tuple(torch.stack([worst_rate, worst_lead]).tolist()) if is_concrete(worst_rate) else (0.0, 1.0)
 
 
 def count_steps(decay: Decay, tolerance: float | None, dtype: torch.dtype) -> Any:
