@@ -50,7 +50,7 @@ class Gradient(LinearOperator):
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
         if is_untraced(y):
             return _adjoint_in_place(y, ndim)
-        parts, out = y.chunk(ndim, 1), 0
+        parts, out = y.chunk(ndim, 1), y.new_zeros(())
         if _is_fused() and ndim > 1:
             # The entry before each one of the last part exists in memory, so no load needs a mask.
             size, inside = parts[-1][0].numel(), _inside(y, -1)
@@ -118,7 +118,7 @@ def _fusable_differences(x: Tensor, ndim: int) -> Tensor:
     """One pointwise expression, which the compiler fuses with what reads it. A join would be written to memory."""
     size = x[0].numel()
     flat = torch.cat([x.flatten(1), x.new_zeros(len(x), math.prod(x.shape[3:]))], 1)
-    here, out = flat[:, :size].reshape(x.shape), 0
+    here, out = flat[:, :size].reshape(x.shape), x.new_zeros(())
     which = torch.arange(ndim, device=x.device).reshape(-1, *[1] * (ndim + 1))
     for axis in range(ndim):
         shift = math.prod(x.shape[3 + axis :])
