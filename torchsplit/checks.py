@@ -45,25 +45,24 @@ def is_captured(t: Tensor) -> bool:
 
 def is_concrete(t: Tensor) -> bool:
     """Whether ``t`` can be read: not while tracing or under `torch.vmap`, nor if it is a meta or fake tensor."""
-    return not (torch.compiler.is_compiling() or t.is_meta or is_fake(t) or _unmapped(t) is not t)
-
-
-def across_maps(t: Tensor) -> Tensor:
-    """``t``, or under `torch.vmap` its values in all the mapped calls, from which a count for all can be read."""
-    return t if torch.compiler.is_compiling() else _unmapped(t)
+    return not (torch.compiler.is_compiling() or t.is_meta or is_fake(t) or across_maps(t) is not t)
 
 
 def refuse_mapping(t: Tensor, name: str) -> None:
     """Refuse a tensor that is mapped over, in a loop that stops by its values."""
-    if not torch.compiler.is_compiling() and (_unmapped(t) is not t or torch._C._functorch.is_legacy_batchedtensor(t)):
+    if not torch.compiler.is_compiling() and (
+        across_maps(t) is not t or torch._C._functorch.is_legacy_batchedtensor(t)
+    ):
         raise NotImplementedError(
             f"{name} stops by the values that it meets. In place of vmap, join the mapped axis to the batch. For a "
             "Jacobian, use torch.autograd.functional.jacobian without vectorize."
         )
 
 
-def _unmapped(t: Tensor) -> Tensor:
+def across_maps(t: Tensor) -> Tensor:
     """All the values of a tensor that `torch.vmap` maps over, and any other tensor as it is."""
+    if torch.compiler.is_compiling():
+        return t
     functorch, inner, mapped = torch._C._functorch, t, False
     while functorch.is_functorch_wrapped_tensor(inner):
         inner, mapped = functorch.get_unwrapped(inner), mapped or functorch.is_batchedtensor(inner)
@@ -82,8 +81,8 @@ def require(
         explains_nan: the fault would show anyway, as NaN in the result, so `checks_together` need not wait for it.
     """
     if isinstance(condition, Tensor):
-        if not torch.compiler.is_compiling() and _unmapped(condition) is not condition:
-            condition, detail = _unmapped(condition), None
+        if (every := across_maps(condition)) is not condition:
+            condition, detail = every, None
         if not is_concrete(condition) or is_captured(condition):
             return torch._assert_async(condition.all(), message)
         if _waiting.checks is not None:

@@ -17,7 +17,7 @@ class Solve(torch.nn.Module):
         self.net, self.H = net, H or ts.Identity()
 
     def forward(self, y):
-        return self.net(self.H.adjoint(y), C=ts.LeastSquares(self.H, y))
+        return self.net(y, C=ts.LeastSquares(self.H, y))
 
 
 class Denoise(torch.nn.Module):
@@ -48,7 +48,7 @@ LAYERS = {name: (as_resolvent(make), shape) for name, (make, shape) in LEARNED.i
 }
 FINITE = {name: (unrolled(make), shape) for name, (make, shape) in LAYERS.items()} | {
     "matrix": (
-        unrolled(lambda: ts.ForwardBackward(A=ts.L1(0.1)), ts.Matrix(torch.arange(12.0).view(4, 3).sin())),
+        unrolled(lambda: ts.ForwardBackward(A=ts.L1(0.1)), ts.Matrix(torch.arange(16.0).square().view(4, 4).sin())),
         (4,),
     ),
     "fast": (lambda: Denoise(3), (3, 6, 6)),
@@ -70,7 +70,8 @@ def test_a_finite_network_is_mapped_and_takes_half_precision(make, shape):
     expected = torch.stack([f(part) for part in y.float()])
     assert_close(torch.vmap(f)(y.float()), expected)
     with torch.autocast("cpu", torch.bfloat16):
-        assert_close(f(y[0]).float(), expected[0], atol=0.02, rtol=0)
+        # A guide is not certified, and follows autocast.
+        assert_close(f(y[0]), expected[0], **({"atol": 0.02, "rtol": 0} if isinstance(f, Denoise) else {}))
     with pytest.raises(ValueError, match="NaN"):
         torch.vmap(f)(y.float() * torch.tensor([1, torch.nan, 1]).view(3, 1, *[1] * len(shape)))
 
@@ -89,7 +90,10 @@ def test_an_equilibrium_has_both_modes_and_names_the_way_round_vmap(make, shape)
     y, v = torch.rand(2, 1, *shape, dtype=torch.float64)
     expected = along(f, y, v)
     assert_close(torch.func.jvp(f, (y,), (v,))[1], expected, atol=1e-3, rtol=0)
-    assert_close((torch.func.grad(lambda y: f(y).sum())(y) * v).sum(), expected.sum(), atol=1e-3, rtol=0)
+    gradient = torch.func.grad(lambda y: f(y).sum())(y)
+    assert_close((gradient * v).sum(), expected.sum(), atol=1e-3, rtol=0)
+    leaf = y.clone().requires_grad_()
+    assert_close(gradient, torch.autograd.grad(f(leaf).sum(), leaf)[0])
     with pytest.raises(NotImplementedError, match="join the mapped axis"):
         torch.vmap(f)(y[None])
     with pytest.raises(NotImplementedError, match="For a Jacobian"):

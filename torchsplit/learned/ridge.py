@@ -28,7 +28,7 @@ class _OnFilters(Composite):
         if plain and getattr(L, "kernels", None) and L.kernels[0].dtype == x.dtype and hasattr(B, "on_rows"):
             rows = max(16, BAND // max(1, len(x) * len(L.weight) * x.shape[3]))
             if x.shape[2] > 2 * rows and not torch.is_autocast_enabled("cpu"):
-                return L.around(x, B.on_rows, B.reach, rows)
+                return L._around(x, B.on_rows, B.reach, rows)
         return super().forward(x)
 
     def prepare(self, x: Tensor) -> Self:
@@ -39,9 +39,9 @@ class _OnFilters(Composite):
 
     def linear_part(self) -> Callable[[Tensor], Tensor] | None:
         """Without gradients, a gray image's prior becomes a `Stencil` when it is first applied."""
-        L, weights = cast(Any, self.L), getattr(self.B, "weights", None)
-        if type(self.B) is not LocalWeights or weights is None:
+        if type(self.B) is not LocalWeights:
             return super().linear_part()
+        L, weights = cast(Any, self.L), self.B.weights
         if L.weight.shape[1:-2] != (1,) or L.weight.shape[-1] > 5:
             return self.forward
         stencil: list[Stencil] = []

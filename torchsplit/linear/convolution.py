@@ -70,7 +70,7 @@ class Convolution(LinearOperator):
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))
         return self._fold(self._run(spread, y))
 
-    def around(self, x: Tensor, between: Callable[[Tensor, slice], Tensor], reach: int, rows: int) -> Tensor:
+    def _around(self, x: Tensor, between: Callable[[Tensor, slice], Tensor], reach: int, rows: int) -> Tensor:
         """``L* between(Lx)`` for real images, a band of ``rows`` at a time, without gradients.
 
         The responses then stay in the cache. ``between`` is given some rows of them, and which. Its result may depend

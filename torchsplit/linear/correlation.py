@@ -15,6 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight, conv3d_weight
 
+from .inputs import is_fused
+
 LARGE = 2**17
 MOST_TAPS = 64
 """On a CPU the adjoint is a matrix product from this many responses, if a filter has no more taps than this."""
@@ -76,13 +78,8 @@ def _correlate(x: Tensor, weight: Tensor, stride: Any = 1, padding: Any = 0) -> 
     return (F.conv2d if x.ndim == 4 else F.conv3d)(x, weight, None, stride, padding)
 
 
-def _is_compiling() -> bool:
-    """Whether to use the hidden kernels. An exported graph keeps to PyTorch's own operators."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
-
-
 def _respond(x: Tensor, weight: Tensor) -> Tensor:
-    return (torch.ops.torchsplit.respond if _is_compiling() else _correlate)(x, weight)
+    return (torch.ops.torchsplit.respond if is_fused() else _correlate)(x, weight)
 
 
 def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
@@ -137,7 +134,7 @@ def _spread_shape(u: Tensor, weight: Tensor) -> list[int]:
 
 
 def _weight_gradient(x: Tensor, u: Tensor, weight: Tensor) -> Tensor:
-    return (torch.ops.torchsplit.filter_gradient if _is_compiling() else _filter_gradient)(x, u, weight.shape)
+    return (torch.ops.torchsplit.filter_gradient if is_fused() else _filter_gradient)(x, u, weight.shape)
 
 
 def _filter_gradient(x: Tensor, u: Tensor, shape: Sequence[int]) -> Tensor:

@@ -11,7 +11,7 @@ from ..component import Cost
 from ..spaces import Scalar, per_sample, real_dtype
 from .base import LinearOperator, Solver
 from .filtering import crop
-from .inputs import is_untraced, require_floating, require_ndim, require_signal
+from .inputs import is_fused, is_untraced, require_floating, require_ndim, require_signal
 
 
 class Gradient(LinearOperator):
@@ -40,7 +40,7 @@ class Gradient(LinearOperator):
         ndim = self._axes(x)
         if is_untraced(x):
             return _differences_in_place(x, ndim)
-        if _is_fused() and ndim > 1:
+        if is_fused() and ndim > 1:
             return _fusable_differences(x, ndim)
         return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
 
@@ -51,7 +51,7 @@ class Gradient(LinearOperator):
         if is_untraced(y):
             return _adjoint_in_place(y, ndim)
         parts, out = y.chunk(ndim, 1), y.new_zeros(())
-        if _is_fused() and ndim > 1:
+        if is_fused() and ndim > 1:
             # The entry before each one of the last part exists in memory, so no load needs a mask.
             size, inside = parts[-1][0].numel(), _inside(y, -1)
             before = y.flatten(1)[:, -size - 1 : -1].reshape(parts[-1].shape)
@@ -102,10 +102,6 @@ class Gradient(LinearOperator):
 
 def _padded(t: Tensor, axis: int, before: int, after: int) -> Tensor:
     return pad(t, (0, 0) * (-1 - axis) + (before, after))
-
-
-def _is_fused() -> bool:
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
 def _inside(like: Tensor, axis: int, first: bool = False) -> Tensor:

@@ -53,12 +53,21 @@ def fitted(coefficients: Tensor, x: Tensor, name: str) -> Tensor:
     return follow(coefficients, x, name)
 
 
+def is_fused() -> bool:
+    """Whether `torch.compile` is tracing. An exported graph keeps to plain forms and PyTorch's own operators."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def is_transformed() -> bool:
+    """Whether a compiler or a transform of `torch.func` is at work."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def is_untraced(x: Tensor) -> bool:
     """Whether no compiler, transform or mode of differentiation is following ``x``."""
     return not (
-        torch.compiler.is_compiling()
+        is_transformed()
         or (x.requires_grad and torch.is_grad_enabled())
-        or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
         or torch._C._functorch.is_legacy_batchedtensor(x)
     )

@@ -96,11 +96,12 @@ class FirmRestorer(Restorer):
         network = for_training(self.network, 2e-5) if self.training else self.network
         with full_precision(y.device), torch.no_grad():
             ready = C.prepare(x)
-            # Where an operator is, the prior's response says little about the whole problem's.
-            response = 1 + STIFF_SHARE * _response(ready.prior.L.weight, x) if data.operator is None else None
-            precondition = (lambda v: v) if response is None else lambda v: filtered(v, 1 / response)
             tol = network.tol / 2 * (20 * level).clamp(0.3, 1)  # Faint noise leaves less room for error.
-            x = quasi_newton(ready, x, 400, tol=tol, precondition=precondition)
+            if data.operator is None:
+                gain = 1 / (1 + STIFF_SHARE * _response(ready.prior.L.weight, x))
+                x = quasi_newton(ready, x, 400, tol=tol, precondition=lambda v: filtered(v, gain))
+            else:  # The prior's response then says little about the whole problem's.
+                x = quasi_newton(ready, x, 400, tol=tol)
         return network, x, constrained(C, constraint)
 
     def as_operator(self, sigma: Scalar) -> MonotoneOperator:

@@ -79,7 +79,7 @@ class Backtracking(Iteration):
                 move, change = self._trial(x, pull, ops, factor * gamma)
                 slope = inner(change, move) if ops.Q.is_subdifferential else norm(change) * norm(move)
                 passed = (factor * gamma * slope <= THETA * inner(move, move)) & slope.isfinite()
-                if not is_concrete(across_maps(passed)) or across_maps(passed).all():
+                if not is_concrete(every := across_maps(passed)) or every.all():
                     break
                 factor = torch.where(passed, factor, factor / 2)
         if torch.is_grad_enabled():

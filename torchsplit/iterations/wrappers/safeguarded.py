@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ...linear.inputs import is_transformed
 from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select, zeros_like
 from ..core.base import Iteration
 from ..core.plan import Plan, State, Steps
@@ -147,7 +148,7 @@ class SafeguardedPlan(WrappedPlan):
             else:
                 gate.open = taken = finite & self._accepts(tried, own, envelope, allowed)
         if self.teaches and torch.is_grad_enabled() and forward_ad._current_level < 0:
-            if _is_traced():  # There the gate cannot close, so a refused sample learns from a second call.
+            if is_transformed():  # There the gate cannot close, so a refused sample learns from a second call.
                 candidate = select(taken, candidate, self._ask(_detached, z, own, memory))
             distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
             point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
@@ -178,7 +179,7 @@ class _Gate:
 
     def _watched(self, t: Tensor) -> Tensor:
         t = t.clone()  # The proposal may change it in place.
-        if t.requires_grad and not _is_traced():
+        if t.requires_grad and not is_transformed():
             t.register_hook(lambda g: None if g is None else select(self.open, g, torch.zeros_like(g)))
         return t
 
@@ -201,10 +202,6 @@ class _Taught(torch.autograd.Function):
         candidate, own, taken, distance = ctx.saved_tensors
         lesson, nothing = g + scale(ratio(norm(g), distance), (candidate - own).detach()), torch.zeros_like(g)
         return select(taken, g, select(norm(lesson).isfinite(), lesson, nothing)), select(taken, nothing, g), None, None
-
-
-def _is_traced() -> bool:
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
 def _detached(v: Vector) -> Vector:

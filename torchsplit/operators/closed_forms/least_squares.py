@@ -147,8 +147,9 @@ class LeastSquares(MonotoneOperator):
         if system.exact is not None:
             return system, 0
         condition: Any = ((1 + step * self.H.norm_bound() ** 2) / (1 + step * self.H.lower_bound() ** 2)).detach()
-        if is_concrete(across_maps(condition)):  # The one value read from the device: once a call, outside the steps.
-            condition = float(across_maps(condition).max())
+        condition = across_maps(condition)
+        if is_concrete(condition):  # The one value read from the device: once a call, outside the steps.
+            condition = float(condition.max())
             require(math.isfinite(condition), "LeastSquares's resolvent needs a finite step and bound on ‖H‖.")
         return _System(step, system.pull, None, condition), self._enough(condition)
 

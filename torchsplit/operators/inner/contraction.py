@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...checks import across_maps, is_captured, is_concrete
+from ...linear.inputs import is_transformed
 from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
 
@@ -55,7 +56,7 @@ def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Ten
     if isinstance(count, Tensor):
         return _traced(update, state, count)
     state = update(state)
-    if count <= 2 or _is_transformed() or not any(t.requires_grad for t in leaves(state)):
+    if count <= 2 or _needs_plain_steps() or not any(t.requires_grad for t in leaves(state)):
         for _ in range(count - 1):
             state = update(state)
         return state
@@ -77,11 +78,9 @@ def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Ten
     return from_leaves(with_pullback(values, after, pullback, name, remedy="torch.func gives them."), state)
 
 
-def _is_transformed() -> bool:
+def _needs_plain_steps() -> bool:
     """Whether tracing, `torch.func` or gradient checkpointing is at work. Each needs the steps as plain operations."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return True
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    return is_transformed() or torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
 
 
 def _traced(update: Callable[[Vector], Vector], state: Vector, count: Tensor) -> Vector:
