@@ -65,6 +65,7 @@ class Learner(LightningModule):
         self.make_optimizer = optimizer or partial(torch.optim.AdamW, betas=(0.9, 0.99))
         self.learning_rate, self.warmup_steps, self.final_rate = learning_rate, warmup_steps, final_rate
         self.weight_decay, self.gradient_clip, self.average_decay = weight_decay, gradient_clip, average_decay
+        self._saved_groups: dict[str, int] = {}
 
     @property
     def network(self) -> nn.Module:
@@ -95,6 +96,11 @@ class Learner(LightningModule):
                 "norm bounds round too coarsely. Use 16-mixed, bf16-mixed or 32-true."
             )
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Note the run's groups of parameters. They were chosen by the starting weights, which are gone."""
+        groups = [group for state in checkpoint.get("optimizer_states", []) for group in state["param_groups"]]
+        self._saved_groups = {name: n for n, group in enumerate(groups) for name in group.get("param_names", [])}
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The optimiser, over groups of parameters that share a rate factor and a weight decay."""
         groups: dict[Any, dict[str, Any]] = {}
@@ -107,7 +113,8 @@ class Learner(LightningModule):
                     "lr": self.learning_rate * factor,
                     "weight_decay": self.weight_decay * decays,
                 }
-                groups.setdefault((label, decays), {"params": [], **rates})["params"].append((name, parameter))
+                key = self._saved_groups.get(name, (label, decays))
+                groups.setdefault(key, {"params": [], **rates})["params"].append((name, parameter))
         if not groups:
             raise ValueError(f"{type(self.network).__name__} has no parameter to train.")
         return self.make_optimizer(list(groups.values()))
