@@ -1,8 +1,10 @@
-"""What release 1 offered and wrote still works. The fixtures were made by that release, and are never regenerated."""
+"""What each release offered and wrote still works. Its fixtures were made by its code, and are never regenerated."""
 
+import argparse
 import importlib
 import inspect
 import json
+import runpy
 import shutil
 from functools import reduce
 from pathlib import Path
@@ -12,12 +14,20 @@ import torch
 
 import torchsplit as ts
 
-RELEASE = Path(__file__).parent / "fixtures/release-1"
-PROGRAMS = json.loads((RELEASE / "manual.json").read_text("utf-8"))
+FIRST, SECOND = RELEASES = [Path(__file__).parent / f"fixtures/release-{n}" for n in (1, 2)]
+PROGRAMS = {
+    f"{release.name}/{page}": program
+    for release in RELEASES
+    for page, program in json.loads((release / "manual.json").read_text("utf-8")).items()
+}
+NETWORKS = runpy.run_path(str(SECOND / "networks.py"))
+EXPECTED, STATES = (torch.load(SECOND / name, weights_only=True) for name in ("expected.pt", "states.pt"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
-    for path, spelled in json.loads((RELEASE / "signatures.json").read_text("utf-8")).items():
+@each_release
+def test_every_public_name_takes_the_arguments_that_it_took(release):
+    for path, spelled in json.loads((release / "signatures.json").read_text("utf-8")).items():
         package, *rest = path.split(".")
         found = reduce(getattr, rest, importlib.import_module(f"torchsplit.{package}")) if rest else getattr(ts, path)
         old = spelled.split()
@@ -37,7 +47,7 @@ def test_the_manuals_programs_run(page, tmp_path, monkeypatch):
 
 
 def test_a_state_dict_gives_what_it_gave():
-    saved = torch.load(RELEASE / "state.pt", weights_only=True)
+    saved = torch.load(FIRST / "state.pt", weights_only=True)
 
     def layer():
         prior = ts.learned.Ridge(1, filters=2, kernel_size=3)
@@ -48,10 +58,41 @@ def test_a_state_dict_gives_what_it_gave():
     torch.testing.assert_close(net(saved["y"], A=ts.LeastSquares(ts.Identity(), saved["y"])), saved["x"])
 
 
-def test_a_run_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", NETWORKS["CASES"])
+def test_a_checkpoint_and_a_state_dict_give_what_they_gave(name):
+    build, call = NETWORKS["CASES"][name]
+    net = ts.load(SECOND / f"{name}.safetensors", into=None if name in NETWORKS["RESTORERS"] else build())
+    with torch.no_grad():
+        torch.testing.assert_close(call(net), EXPECTED[name], atol=1e-3, rtol=0)
+    if name in STATES:
+        twin = build()
+        twin.load_state_dict(STATES[name])
+        torch.testing.assert_close(twin.state_dict(), net.state_dict())
+
+
+def test_a_trained_checkpoint_keeps_its_units():
+    units = ts.imaging.checkpoint_info(SECOND / "best.safetensors").units
+    assert units["white"] == 1023 and units["gain"] == pytest.approx(20, rel=0.02)
+    x = ts.load(SECOND / "best.safetensors")(NETWORKS["IMAGE"])
+    torch.testing.assert_close(x, EXPECTED["best"], atol=1e-3, rtol=0)
+
+
+def test_every_command_takes_the_flags_that_it_took():
+    for command, flags in json.loads((SECOND / "flags.json").read_text("utf-8")).items():
+        parser = argparse.ArgumentParser()
+        importlib.import_module(f"torchsplit.cli.{command}").add_arguments(parser)
+        for flag, choices in flags.items():
+            action = parser._option_string_actions[flag]
+            assert set(choices) <= set(action.choices or choices), flag
+
+
+@each_release
+def test_a_run_resumes(release, tmp_path, monkeypatch):
+    """The run's config names every setting that ``fit`` had."""
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(release, tmp_path / "run")
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(RELEASE, "run")
     ts.training.fit(["--config=run/config.yaml", "--resume", "--trainer.max_steps=4"])
-    before, after = (torch.load(folder / "last.ckpt", weights_only=True) for folder in (RELEASE, Path("run")))
+    before, after = (torch.load(folder / "last.ckpt", weights_only=True) for folder in (release, Path("run")))
     assert after["global_step"] == 4 and after["optimizer_states"][0]["state"][0]["step"] == 4
     torch.testing.assert_close(after["state_dict"], before["state_dict"], atol=0.01, rtol=0)
