@@ -5,11 +5,15 @@ Angelopoulos, Bates, Fisch, Lei and Schuster, "Conformal Risk Control", arXiv 22
 
 import math
 import numbers
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..checks import require_finite
 
 
 def images_needed(coverage: float) -> int:
@@ -38,29 +42,54 @@ def conformal_factor(scores: Iterable[Tensor], coverage: float) -> float:
         >>> conformal_factor([torch.arange(1.0, 20.0)[:, None]], coverage=0.9)
         18.0
     """
-    risk, needed = _risk(coverage), images_needed(coverage)
+    return conformal_factors(scores, [coverage])[0]
+
+
+def conformal_factors(scores: Iterable[Tensor], coverages: Sequence[float]) -> list[float]:
+    """`conformal_factor` for several coverages, with one sort."""
+    risks, highest = [_risk(coverage) for coverage in coverages], max(coverages)
     batches = [_by_image(batch) for batch in scores if len(batch)]
-    count = sum(len(batch) for batch in batches)
+    count, needed = sum(len(batch) for batch in batches), images_needed(highest)
     if count < needed:
-        remedy = f", or ask for a coverage of at most {math.floor(1000 * count / (count + 1)) / 1000}" if count else ""
+        remedy = f", or ask for a coverage of at most {largest_coverage(count)}" if count else ""
         raise ValueError(
-            f"A coverage of {coverage} needs at least {needed} calibration images, but got {count}. "
+            f"A coverage of {highest} needs at least {needed} calibration images, but got {count}. "
             f"Give more images{remedy}."
         )
-    # The new image may miss everywhere, which uses up one image's worth of the misses that n + 1 images are allowed.
-    allowed = risk * (count + 1) - 1
     values = torch.cat([batch.flatten() for batch in batches]).sort().values
-    low, high = 0, len(values) - 1
-    while low < high:
-        middle = (low + high) // 2
-        missed = sum(Fraction(int((batch > values[middle]).sum()), batch.shape[1]) for batch in batches)
-        low, high = (low, middle) if missed <= allowed else (middle + 1, high)
-    factor = float(values[low])
-    if not math.isfinite(factor):
+
+    def missed(factor: Tensor) -> Fraction:
+        return sum((Fraction(int((batch > factor).sum()), batch.shape[1]) for batch in batches), Fraction())
+
+    def least(allowed: Fraction) -> float:
+        return float(values[bisect_left(range(len(values)), True, key=lambda n: missed(values[n]) <= allowed)])
+
+    # The new image may miss everywhere, which uses up one image's worth of the misses that n + 1 images are allowed.
+    factors = [least(risk * (count + 1) - 1) for risk in risks]
+    if not all(map(math.isfinite, factors)):
         raise ValueError(
-            f"No finite factor reaches a coverage of {coverage}: too many errors are infinite or have a width of zero."
+            f"No finite factor reaches a coverage of {highest}: too many errors are infinite or have a width of zero."
         )
-    return factor
+    return factors
+
+
+def largest_coverage(count: int) -> float:
+    """The most that ``count`` calibration images can promise, rounded down to three digits."""
+    return 1000 * count // (count + 1) / 1000
+
+
+def read_batch(batch: Any) -> tuple[Any, Any, Any, Tensor]:
+    """The ``y``, ``operator``, ``sigma`` and ``target`` of a calibration batch. The middle two may be ``None``."""
+    expected = "A calibration batch is a dictionary of y and target, with operator and sigma where the call takes them"
+    if not isinstance(batch, Mapping):
+        hint = " Put a single batch in a list." if isinstance(batch, str) else ""
+        raise TypeError(f"{expected}, not a {type(batch).__name__}.{hint}")
+    if not {"y", "target"} <= batch.keys() <= {"y", "operator", "sigma", "target"}:
+        raise ValueError(f"{expected}, but this one has {', '.join(map(str, batch)) or 'no keys'}.")
+    if not isinstance(batch["target"], Tensor):
+        raise TypeError(f"A calibration target must be a tensor, not a {type(batch['target']).__name__}.")
+    require_finite(batch["target"], "A calibration target")
+    return batch["y"], batch.get("operator"), batch.get("sigma"), batch["target"]
 
 
 def _risk(coverage: float) -> Fraction:
