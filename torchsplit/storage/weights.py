@@ -48,6 +48,12 @@ def read_weights(path: Path) -> dict[str, Tensor]:
 def fill(model: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
     """Give a module these weights, or leave it untouched and name those that do not fit."""
     own = model.state_dict(keep_vars=True)
+    # Entries that a module has only at times, such as a calibration, come and go with the file.
+    for prefix, part in model.named_modules(remove_duplicate=False):
+        for name, like in getattr(part, "optional_state", {}).items():
+            key = f"{prefix}.{name}".lstrip(".")
+            own.pop(key, None)
+            own |= {key: like} if key in weights else {}
     own |= {name: weights[name] for name, t in own.items() if nn.parameter.is_lazy(t) and name in weights}
     wrong = [name for name in sorted(own.keys() | weights.keys()) if _kind(own.get(name)) != _kind(weights.get(name))]
     if wrong:

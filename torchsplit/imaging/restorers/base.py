@@ -1,6 +1,7 @@
 """The contract of an image restorer."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -46,6 +47,15 @@ class Restorer(nn.Module):
     guarantee: str
     architecture: dict[str, Any]
     prior: Any
+    _takes_volumes = False
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("sample", "interval", "calibrate"):
+            raise AttributeError(
+                f"A {type(self).__name__} gives no error bars, so it has no {name}(). The guided models do: "
+                "fast-gray, fast-color, adaptive-gray, adaptive-color, mri and ct."
+            )
+        return super().__getattr__(name)
 
     def problem(
         self,
@@ -69,6 +79,7 @@ class Restorer(nn.Module):
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> Tensor:
         """Restore a batch of images.
 
@@ -77,14 +88,15 @@ class Restorer(nn.Module):
             sigma: The standard deviation of the noise in ``y``: a number, or one for each sample.
             operator: The forward model ``H``; the identity if omitted.
             strength: Above 1 smooths more, below 1 less.
-            guide: The image from which a guided model sets its local weights. It makes its own if omitted; with an
-                operator, gradients treat that one as a constant.
+            guide: The image from which a guided model sets its local weights. It makes its own if omitted.
             constraint: A convex set that the result must lie in, such as ``Box(0.0)``, in the units of the result.
+            spacing: For volumes ``(batch, 1, depth, height, width)``, which the gray guided models take: the distance
+                between voxels along each of the three axes, in any one unit. By default they are equal.
 
         Returns:
             Images with the shape of ``operator.adjoint(y)``, not clipped.
         """
-        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint))
+        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint, spacing))
         return network(x0, **operators)
 
     def solve(
@@ -96,11 +108,12 @@ class Restorer(nn.Module):
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
+        spacing: Sequence[float] | None = None,
         tol: float = 1e-5,
         max_iter: int = 2000,
     ) -> Solution:
         """Run the last stage to its fixed point, and return what `torchsplit.solve` returns."""
-        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint))
+        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint, spacing))
         *_, method = layers_of(network.layers[-1])
         return solve(method, x0, tol=tol, max_iter=max_iter, **operators)
 
@@ -131,12 +144,14 @@ class Restorer(nn.Module):
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         with full_precision(y.device):
             back = y if operator is None else operator.adjoint(y)
-        if not isinstance(back, Tensor) or back.ndim != 4 or back.shape[1] != self.channels or back.numel() == 0:
+        axes = (4, 5) if self._takes_volumes and self.channels == 1 else (4,)
+        if not isinstance(back, Tensor) or back.ndim not in axes or back.shape[1] != self.channels or back.numel() == 0:
             shape = tuple(back.shape) if isinstance(back, Tensor) else "several blocks"
             source = "y has" if operator is None else "the operator's adjoint gives"
+            volumes = " Volumes (batch, 1, depth, height, width) are for fast-gray, adaptive-gray, mri and ct."
             raise ValueError(
                 f"This model restores images of shape (batch, channels = {self.channels}, height, width), "
-                f"but {source} {shape}."
+                f"but {source} {shape}.{volumes * (isinstance(back, Tensor) and back.ndim == 5)}"
             )
         level, factor = _per_image(sigma, "sigma", back), _per_image(strength, "strength", back)
         if operator is None and is_concrete(level):
@@ -161,9 +176,12 @@ def constrained(C: MonotoneOperator, constraint: MonotoneOperator | None) -> dic
     return {"A": constraint, "C": C}
 
 
-def _options(strength: Scalar, guide: Tensor | None, constraint: MonotoneOperator | None) -> dict[str, Any]:
-    """A subclass need not take a constraint."""
-    return {"strength": strength, "guide": guide} | ({} if constraint is None else {"constraint": constraint})
+def _options(
+    strength: Scalar, guide: Tensor | None, constraint: MonotoneOperator | None, spacing: Sequence[float] | None
+) -> dict[str, Any]:
+    """A subclass need not take a constraint or a spacing."""
+    optional = {"constraint": constraint, "spacing": spacing}
+    return {"strength": strength, "guide": guide} | {name: v for name, v in optional.items() if v is not None}
 
 
 def _per_image(value: Scalar, name: str, images: Tensor) -> Tensor:
