@@ -14,6 +14,7 @@ from ..atomic import atomic_path
 from ..imaging.photos.end_to_end import Units
 from ..storage.checkpoint import write_checkpoint
 from .learner import Learner
+from .pairs import ImagePairs
 
 BEST, LAST, STATE = "best.safetensors", "last.safetensors", "last.ckpt"
 
@@ -97,7 +98,9 @@ class Checkpoints(Checkpoint):
         if module.start_from is not None:
             # Only the name: a checkpoint gets shared, and a path tells about its author's machine.
             notes["started_from"] = Path(module.start_from).name
-        units = getattr(trainer.datamodule, "units", None)  # type: ignore[attr-defined]
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        notes |= data._notes if isinstance(data, ImagePairs) else {}
+        units = getattr(data, "units", None)
         units = units._asdict() if isinstance(units, Units) else None
         write_checkpoint(module.average, self.folder / name, notes | self.provenance, self.keywords, units)
 

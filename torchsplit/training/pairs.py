@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -71,6 +72,7 @@ class ImagePairs(LightningDataModule):
         self.batches_per_epoch, self.symmetries, self.seed = batches_per_epoch, symmetries, seed
         self.validation_crop, self.validation_images = validation_crop, validation_images
         self.units: Units | None = None
+        self._notes: dict[str, Any] = {}
         self._training: list[Tensor] = []
         self._validation: list[Tensor] = []
 
@@ -80,7 +82,7 @@ class ImagePairs(LightningDataModule):
             return
         network = getattr(self.trainer.lightning_module, "network", None) if self.trainer else None
         channels = self.channels or getattr(network, "channels", None)
-        training, white = _read(self.folders, channels)
+        training, white, self._notes = _read(self.folders, channels)
         if self.validation_folders:
             validation = _read(self.validation_folders, channels)[0]
         elif len(training) > 1:
@@ -133,10 +135,10 @@ def _collated(images: Sequence[Tensor]) -> list[Tensor]:
     return list(torch.stack(list(images), 1))
 
 
-def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], float]:
-    """The images in the files' own sample values, and the inputs' white level."""
+def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], float, dict[str, Any]]:
+    """The images in the files' own sample values, the inputs' white level, and a checkpoint's notes on the targets."""
     files = match_images(*folders) if len(folders) > 1 else [(path,) for path in find_images(folders[0])]
-    images, samples = [], []
+    images, samples, targets = [], [], []
     for paths in files:
         stacks = [read_pages(path, white=1) for path in paths]
         shapes = [[tuple(page.planes.shape) for page in pages] for pages in stacks]
@@ -144,6 +146,7 @@ def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], 
             found = (f"{path} has {len(s)} page(s) of shape {s[0]}" for path, s in zip(paths, shapes, strict=True))
             raise ValueError(f"An input and its target must have one shape, but {' and '.join(found)}.")
         samples += [page.source.samples for page in stacks[0]]
+        targets += [page.source.samples for pages in stacks[1:] for page in pages]
         for pages in zip(*stacks, strict=True):
             for path, page in zip(paths, pages, strict=True):
                 if not page.planes.isfinite().all():
@@ -153,9 +156,13 @@ def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], 
             if channels not in (1, image.shape[1]):
                 raise ValueError(f"{paths[0]} has {image.shape[1]} channel(s), where {channels} are needed.")
             images += image.split(channels, 1)
+    notes = {}
+    if targets:
+        kind = np.result_type(*{target.dtype for target in targets})
+        notes["targets"] = {"type": kind.name, "white": float(white_level(targets))}
     if samples[0].dtype.kind == "f":
-        return images, max(float(image[0].abs().max()) for image in images) or 1.0
-    return images, white_level(samples)
+        return images, max(float(image[0].abs().max()) for image in images) or 1.0, notes
+    return images, white_level(samples), notes
 
 
 def _relation(images: Sequence[Tensor]) -> tuple[float, float]:
