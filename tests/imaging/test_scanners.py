@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from torchsplit.imaging import CT, MRI, FanBeamCT, NonCartesianMRI, coil_maps, estimate_coil_maps, psnr
+from torchsplit.imaging.restorers.impulse import point_spread
 
 
 def disc(size, centre=(3.0, -5.0), radius=12.0):
@@ -91,3 +92,34 @@ def test_the_stencil_is_the_prior():
     x = torch.randn(2, 1, 7, 3, dtype=torch.complex128)
     with torch.no_grad():
         assert_close(prior.prepare(x).linear_part()(x), prior(x))
+
+
+def test_coil_maps_of_a_volume_are_found_a_few_matrices_at_a_time(monkeypatch):
+    size, eigh, counts = (14, 16, 18), torch.linalg.eigh, []
+    monkeypatch.setattr("torchsplit.imaging.forward_models.espirit.MATRICES_AT_ONCE", 100)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda M: counts.append(M[..., 0, 0].numel()) or eigh(M))
+    inside = torch.stack(torch.meshgrid(*(torch.linspace(-1, 1, n) for n in size), indexing="ij")).norm(dim=0) < 0.8
+    maps = coil_maps(size, 4)
+    kspace = MRI(torch.ones(18), maps, ndim=3)((inside * (1 + torch.rand(size)))[None, None].cfloat())
+    found = estimate_coil_maps(kspace.numpy().astype(">c8"), kernel_size=4)[0]
+    assert (found.conj() * maps).sum(0).abs()[inside].min() > 0.99
+    assert max(counts) <= 100
+
+
+def test_a_trajectory_may_pass_a_half_by_a_little():
+    points, x = torch.tensor([[-0.500015, 0.2], [0.1, 0.52]]), torch.randn(1, 1, 4, 5, dtype=torch.complex64)
+    pixels = torch.cartesian_prod(torch.arange(4.0) - 2, torch.arange(5.0) - 2)
+    expected = torch.exp(-2j * math.pi * (points @ pixels.T)) @ x.flatten() / 20**0.5
+    assert_close(NonCartesianMRI(torch.tensor([4, 5]).numpy(), points.numpy())(x)[0, 0], expected)
+    with pytest.raises(ValueError, match=r"reaches 3\.267.*radians"):
+        NonCartesianMRI((4, 5), 2 * math.pi * points)
+
+
+@pytest.mark.parametrize("size", [(12, 20), (4, 6, 20)])
+def test_the_point_spread_is_taken_where_the_coils_see(size):
+    mask, maps = torch.rand(20) < 0.6, torch.ones(3, 1, *size, dtype=torch.complex64)
+    maps[1, ..., 7:14], maps[2, ..., 7:14] = 0, 1e-3
+    spread = point_spread(MRI(mask, maps, ndim=len(size)), maps).flatten(1)
+    expected = torch.fft.ifft(torch.fft.ifftshift(mask.float()))
+    assert_close(spread[0, :20], expected)
+    assert_close(spread[1:, :3], expected[:3].expand(2, -1))

@@ -1,6 +1,7 @@
 """Cartesian MRI, with generators of sampling patterns and coil maps."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -13,6 +14,7 @@ from ...linear.fourier import Fourier
 from ...linear.inputs import as_coefficients, fitted, require_signal
 from ...linear.mask import Mask
 from ...spaces import Scalar, root
+from .arrays import as_readings, as_whole
 
 
 class MRI(Composition):
@@ -35,7 +37,10 @@ class MRI(Composition):
 
     def __init__(self, mask: Tensor, coils: Tensor | None = None, *, ndim: int = 2) -> None:
         fourier = Fourier(ndim, centered=True)
-        super().__init__(Mask(mask), fourier if coils is None else fourier @ Coils(coils, ndim))
+        super().__init__(
+            Mask(mask if isinstance(mask, Tensor) else as_readings(mask, "mask")),
+            fourier if coils is None else fourier @ Coils(coils, ndim),
+        )
 
 
 class Coils(LinearOperator):
@@ -47,6 +52,7 @@ class Coils(LinearOperator):
 
     def __init__(self, maps: Tensor, ndim: int) -> None:
         super().__init__()
+        maps = maps if isinstance(maps, Tensor) else as_readings(maps, "coils")
         maps, self.ndim = as_coefficients(maps, "The tensor of coil maps"), ndim
         if maps.ndim - ndim not in (1, 2):
             axes = "D, H, W"[9 - 3 * ndim :]
@@ -98,6 +104,7 @@ def cartesian_mask(
     """
     if not (acceleration >= 1 and 0 <= center <= 1 / acceleration):
         raise ValueError(f"Need acceleration ≥ 1 and 0 ≤ center ≤ 1/acceleration, not {acceleration} and {center}.")
+    width = as_whole(width)
     frequency = (torch.arange(width) - width // 2).abs() / width
     # The smallest of these keys are a weighted sample without replacement.
     keys = torch.empty(width).exponential_(generator=generator) * (1 + (frequency / 0.15) ** 2)
@@ -108,22 +115,28 @@ def cartesian_mask(
     return mask
 
 
-def coil_maps(size: tuple[int, int], coils: int = 8, *, generator: torch.Generator | None = None) -> Tensor:
+def coil_maps(size: Sequence[int], coils: int = 8, *, generator: torch.Generator | None = None) -> Tensor:
     """Smooth complex maps of coils in a ring around the image, of shape ``(coils, H, W)``, with ``Σ|Sₖ|² = 1``.
 
-    The ring's rotation and each coil's phase are random.
+    The ring's rotation and each coil's phase are random. Around a volume, the coils lie by turns in two rings.
 
     Args:
-        size: ``(H, W)``.
+        size: ``(H, W)``, or ``(D, H, W)`` for maps of shape ``(coils, D, H, W)``.
         coils: Their number.
         generator: A CPU generator.
     """
     if coils < 1:
         raise ValueError(f"coils must be at least 1, not {coils}.")
-    rows, columns = torch.meshgrid(torch.linspace(-1, 1, size[0]), torch.linspace(-1, 1, size[1]), indexing="ij")
+    size = as_whole(size)
+    if len(size) not in (2, 3):
+        raise ValueError(f"size is (H, W) or (D, H, W), not {size}.")
+    rows, columns = torch.meshgrid(torch.linspace(-1, 1, size[-2]), torch.linspace(-1, 1, size[-1]), indexing="ij")
     turns = (torch.arange(coils) + torch.rand((), generator=generator)) / coils
     centres = 1.7 * torch.exp(2j * math.pi * turns)
     phases = torch.exp(2j * math.pi * torch.rand(coils, generator=generator))
     # The field of a straight wire through each centre.
     maps = phases[:, None, None] / (torch.complex(columns, rows) - centres[:, None, None])
+    if len(size) == 3:
+        distance = torch.linspace(-1, 1, size[0]) - (torch.arange(coils)[:, None] % 2 - 0.5)
+        maps = maps[:, None] / (1 + 0.7j * distance)[..., None, None] ** 2
     return maps / torch.linalg.vector_norm(maps, dim=0)

@@ -11,9 +11,12 @@ from ...linear.algebra import Composition
 from ...linear.base import Identity, LinearOperator
 from ...linear.inputs import as_coefficients, require_signal
 from ...spaces import Scalar
+from .arrays import as_readings, as_whole
 from .mri import Coils
 
 ACCURACY = 1e-9
+REACH = 0.55
+"""Roundings and gradient delays take a trajectory a little past ½. One that goes further is in other units."""
 
 
 class NonCartesianMRI(Composition):
@@ -24,11 +27,14 @@ class NonCartesianMRI(Composition):
     Args:
         size: ``(H, W)`` or ``(D, H, W)``.
         trajectory: the frequencies in cycles a pixel, from −½ to ½: ``(points, ndim)`` or ``(B, points, ndim)``.
+            Points up to a tenth further out are used as they are.
         coils: sensitivity maps, as in `MRI`.
     """
 
     def __init__(self, size: Sequence[int], trajectory: Tensor, coils: Tensor | None = None) -> None:
-        super().__init__(_Transform(tuple(size), trajectory), Identity() if coils is None else Coils(coils, len(size)))
+        super().__init__(
+            _Transform(tuple(as_whole(size)), trajectory), Identity() if coils is None else Coils(coils, len(size))
+        )
 
 
 class _Transform(LinearOperator):
@@ -38,11 +44,16 @@ class _Transform(LinearOperator):
 
     def __init__(self, size: tuple[int, ...], trajectory: Tensor) -> None:
         super().__init__()
-        trajectory = as_coefficients(trajectory, "The trajectory")
+        trajectory = as_coefficients(as_readings(trajectory, "The trajectory"), "The trajectory")
         if len(size) not in (2, 3) or trajectory.ndim not in (2, 3) or trajectory.shape[-1] != len(size):
             raise ValueError(f"A trajectory of shape {tuple(trajectory.shape)} does not fit images of size {size}.")
-        if trajectory.requires_grad or trajectory.abs().max() > 0.5 + 1e-6:
-            raise ValueError("A trajectory is in cycles a pixel, from −0.5 to 0.5, and has no gradient.")
+        if trajectory.requires_grad:
+            raise ValueError("NonCartesianMRI has no gradient in its trajectory. Detach it.")
+        if (reach := float(trajectory.abs().max())) > REACH:
+            raise ValueError(
+                f"A trajectory is in cycles a pixel, from −0.5 to 0.5, but this one reaches {reach:.6g}. Divide one "
+                "in radians by 2π, and one in cycles a field of view by the image's size."
+            )
         self.size, self._known = size, (torch.empty(0), 0.0)
         self.hold("trajectory", trajectory)
         self.norm_bound()

@@ -1,0 +1,28 @@
+"""Values as a scanner's file yields them: NumPy arrays of any type and byte order, and NumPy's integers."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_readings(value: Any, name: str) -> Tensor:
+    """A tensor, an array, an HDF5 data set or a number as a tensor of at least single precision."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a tensor or an array of numbers, not {array.dtype} values.")
+        # A copy, because torch refuses flipped, read-only and big-endian arrays.
+        value = torch.from_numpy(array.astype(array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else "f4"))
+    return value.to(torch.promote_types(value.dtype, torch.float32) if value.dtype.is_signed else torch.float32)
+
+
+def as_whole(value: Any) -> Any:
+    """Python's integers in place of NumPy's and PyTorch's, alone or in a sequence. Anything else stays as it is."""
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(map(as_whole, value))
+    return int(value) if isinstance(value, numbers.Integral) else value
