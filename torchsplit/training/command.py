@@ -15,14 +15,14 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveCon
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..atomic import atomic_path
+from ..atomic import NO_ROOM, atomic_path
 from ..importing import working_folder
 from .checkpoints import BEST, LAST, STATE, Checkpoints
 from .config import FORMAT, find_config, read_config
 from .learner import Learner
 from .network import NetworkModule
 from .pairs import ImagePairs
-from .parser import Parser, require_values, shorten
+from .parser import MODE, Parser, require_values, shorten
 from .pictures import ValidationPictures
 from .recipe import DENOISER_SETTINGS, choose_classes, default_denoiser
 
@@ -53,7 +53,7 @@ class _SaveConfig(SaveConfigCallback):
             settings = self.config.clone()
             settings.resume = settings.overwrite = False
             out = Path(settings.out).expanduser()
-            text = self.parser.dump(settings, skip_none=False)
+            text = self.parser.dump(settings, format="yaml", skip_none=False)
             with atomic_path(out / CONFIG) as temporary:
                 temporary.write_text(f"format: {FORMAT}\n{text}", encoding="utf-8")
             if self.config.overwrite:
@@ -77,7 +77,12 @@ class TrainingCLI(LightningCLI):
             trainer_defaults={"devices": 1, "num_sanity_val_steps": 0, "log_every_n_steps": 10},
             seed_everything_default=0,
             parser_class=Parser,
-            parser_kwargs={"prog": "torchsplit fit", "description": "Train a network.", "dump_header": None},
+            parser_kwargs={
+                "prog": "torchsplit fit",
+                "description": "Train a network.",
+                "dump_header": None,
+                "parser_mode": MODE,
+            },
             args=list(arguments),
             run=False,
             auto_configure_optimizers=False,
@@ -146,7 +151,15 @@ class TrainingCLI(LightningCLI):
             elif not self.config.overwrite:
                 _require_vacant(self.out, self.config.resume)
         resumed = state if self.config.resume and state.exists() else None
-        self.trainer.fit(self.model, self.datamodule, ckpt_path=resumed, weights_only=True)
+        try:
+            self.trainer.fit(self.model, self.datamodule, ckpt_path=resumed, weights_only=True)
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            # The logger's errors name no file, and one may follow a checkpoint's.
+            named = [getattr(cause, "filename", None) for cause in (error, error.__context__)]
+            reason = f"{error.strerror}. Saved checkpoints are intact: make room, and add --resume. Could not write"
+            raise OSError(error.errno, reason, next(filter(None, named), str(self.out / "logs"))) from error
 
 
 def fit(arguments: Sequence[str]) -> Path:
@@ -163,11 +176,12 @@ def fit(arguments: Sequence[str]) -> Path:
             warnings.filterwarnings("ignore", f"(?s).*{advice}")
         program = TrainingCLI(arguments)
         # On a CPU, arithmetic on denormal gradients is many times slower.
+        flushed = sys.float_info.min / 2 == 0  # PyTorch cannot be asked, but the flag acts on Python's floats too.
         torch.set_flush_denormal(True)
         try:
             program.fit()
         finally:
-            torch.set_flush_denormal(False)
+            torch.set_flush_denormal(flushed)
     return program.out
 
 

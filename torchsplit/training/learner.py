@@ -14,6 +14,9 @@ from ..copying import copy_module
 from .schedule import budget_spent, rate_factor
 from .seeds import mix
 
+LOADER = "/dataloader_idx_"
+"""Lightning puts this and a number after a score's name where there are several loaders."""
+
 
 class Learner(LightningModule):
     """Trains one network. A subclass gives the steps of training and validation, and documents the arguments.
@@ -66,6 +69,7 @@ class Learner(LightningModule):
         self.learning_rate, self.warmup_steps, self.final_rate = learning_rate, warmup_steps, final_rate
         self.weight_decay, self.gradient_clip, self.average_decay = weight_decay, gradient_clip, average_decay
         self._saved_groups: dict[str, int] = {}
+        self._precise: dict[str, Tensor] = {}  # The averages of half-precision weights.
 
     @property
     def network(self) -> nn.Module:
@@ -84,6 +88,14 @@ class Learner(LightningModule):
         """As `validation_step`, logged under ``test/``."""
         return self._evaluate(batch, self._validation_seed(batch_idx), "test")
 
+    def on_validation_epoch_end(self) -> None:
+        """With several loaders, log each score's mean over them under its plain name."""
+        self._join_loaders("validation/")
+
+    def on_test_epoch_end(self) -> None:
+        """As `on_validation_epoch_end`."""
+        self._join_loaders("test/")
+
     def describe(self, metrics: Mapping[str, Tensor]) -> str:
         """A validation's result, for one line of a log."""
         raise NotImplementedError
@@ -96,10 +108,16 @@ class Learner(LightningModule):
                 "norm bounds round too coarsely. Use 16-mixed, bf16-mixed or 32-true."
             )
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Keep the averages that are more precise than the weights."""
+        if self._precise:
+            checkpoint["precise_average"] = self._precise
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Note the run's groups of parameters. They were chosen by the starting weights, which are gone."""
         groups = [group for state in checkpoint.get("optimizer_states", []) for group in state["param_groups"]]
         self._saved_groups = {name: n for n, group in enumerate(groups) for name in group.get("param_names", [])}
+        self._precise = checkpoint.get("precise_average", {})
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """The optimiser, over groups of parameters that share a rate factor and a weight decay."""
@@ -139,8 +157,14 @@ class Learner(LightningModule):
         with torch.no_grad():
             trained = [t for t in self.network.parameters() if t.requires_grad]
             self._require_finite(nn.utils.get_total_norm(trained), "optimiser's step")
-            for mean, latest in zip(self.average.parameters(), self.network.parameters(), strict=True):
-                mean.lerp_(latest, 1 - decay) if latest.requires_grad else mean.copy_(latest)
+            for (name, mean), latest in zip(self.average.named_parameters(), self.network.parameters(), strict=True):
+                if not latest.requires_grad:
+                    mean.copy_(latest)
+                elif mean.element_size() > 2:
+                    mean.lerp_(latest, 1 - decay)
+                else:  # A hundredth of a small difference would round to nothing.
+                    self._precise[name] = self._precise.get(name, mean).to(mean.device, torch.float32)
+                    mean.copy_(self._precise[name].lerp_(latest.float(), 1 - decay))
             for kept, buffer in zip(self.average.buffers(), self.network.buffers(), strict=True):
                 kept.copy_(buffer)
 
@@ -152,9 +176,19 @@ class Learner(LightningModule):
     def on_train_end(self) -> None:
         """Leave the network with the weights that were validated."""
         self.network.load_state_dict(self.average.state_dict())
+        self._precise = {}
 
     def _evaluate(self, batch: Any, seed: int, stage: str) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _join_loaders(self, prefix: str) -> None:
+        scores: dict[str, list[Tensor]] = {}
+        for key, value in self.trainer.callback_metrics.items():
+            name, several, _ = key.partition(LOADER)
+            if several and name.startswith(prefix):
+                scores.setdefault(name, []).append(value)
+        for name, values in scores.items():
+            self.log(name, torch.stack(values).mean().to(self.device), sync_dist=True)
 
     def _generator(self, batch_idx: int) -> torch.Generator:
         return torch.Generator().manual_seed(mix(self.seed, self.global_step, batch_idx, self.global_rank))

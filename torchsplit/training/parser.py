@@ -4,7 +4,30 @@ import inspect
 import re
 from typing import Any, NoReturn, get_args
 
+import yaml
+from jsonargparse import get_loader, set_dumper, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
+
+from .config import Loader
+
+MODE = "torchsplit"
+"""The parser's name for reading an option's value as a config's values are read."""
+
+
+class _OptionLoader(Loader):
+    """Also takes ``1e-3`` for a number, as the parser's own loader does."""
+
+
+def _load(text: str) -> Any:
+    # Only numbers are read differently.
+    return yaml.load(text, _OptionLoader) if re.search(r"(?<![\w.])0\d|\d:\d", text) else get_loader("yaml")(text)
+
+
+_OptionLoader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), None
+)
+set_loader(MODE, _load, (yaml.YAMLError,))
+set_dumper(MODE, lambda settings: yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
 
 
 class Parser(LightningArgumentParser):

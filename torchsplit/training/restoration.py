@@ -13,7 +13,7 @@ from torchmetrics.functional.image import peak_signal_noise_ratio
 from ..checks import show
 from ..imaging.tasks import Denoising, Task
 from .examples import degrade, restore
-from .learner import Learner
+from .learner import LOADER, Learner
 from .warm_start import warm_start
 
 SCORE = "validation/psnr"
@@ -138,7 +138,8 @@ class RestorationModule(Learner):
     def describe(self, metrics: Mapping[str, Tensor]) -> str:
         """The mean PSNR, and that of each case."""
         prefix = SCORE + "_"
-        cases = [f"{name.removeprefix(prefix)}: {x:.3f}" for name, x in metrics.items() if name.startswith(prefix)]
+        names = [name for name in metrics if name.startswith(prefix) and LOADER not in name]
+        cases = [f"{name.removeprefix(prefix)}: {metrics[name]:.3f}" for name in names]
         return f"{metrics[SCORE]:.3f} dB" + (f" ({', '.join(cases)})" if cases else "")
 
     def _evaluate(self, batch: Tensor | Sequence[Tensor], seed: int, stage: str) -> dict[str, Any]:
