@@ -1,5 +1,6 @@
-"""Values as a scanner's file yields them: NumPy arrays of any type and byte order, and NumPy's integers."""
+"""Values as a scanner's file yields them: arrays of any type and byte order, NumPy's integers, and angles."""
 
+import math
 import numbers
 from typing import Any
 
@@ -26,3 +27,13 @@ def as_whole(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(as_whole, value))
     return int(value) if isinstance(value, numbers.Integral) else value
+
+
+def looks_like_radians(degrees: Tensor) -> bool:
+    """Whether three or more views span so few degrees that they are more likely up to two turns in radians."""
+    if degrees.shape[-1] < 3:
+        return False
+    span, step = degrees.amax(-1) - degrees.amin(-1), degrees.diff().abs().median()
+    # Steps of the golden angle, of a half or a whole turn, go on for many turns.
+    golden = any(abs(step - math.pi * share) < 1e-3 for share in (0.381966, 0.618034, 0.763932, 1.236068))
+    return golden or bool(((span > 0) & (span < 4.01 * math.pi)).all())

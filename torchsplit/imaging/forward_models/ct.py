@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...spaces import Scalar
 from .projector import Projector, Shadow
+from .view_weights import fan_weights, parallel_weights
 
 
 class CT(Projector):
@@ -43,6 +44,9 @@ class CT(Projector):
     def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
         # Interpolating along a ray gives each pixel a triangle of area 1 and half-width max(|cos|, |sin|) ≤ 1.
         return Shadow(torch.addcmul(offset, cos, columns) - sin * rows, torch.maximum(cos.abs(), sin.abs()), 1.0, 1.0)
+
+    def _rays(self, angles: Tensor, offset: float) -> tuple[Tensor, float]:
+        return parallel_weights(angles), 1.0
 
 
 class FanBeamCT(Projector):
@@ -81,12 +85,14 @@ class FanBeamCT(Projector):
         offset: Scalar = 0.0,
     ) -> None:
         super().__init__(size, angles, offset, 360)
+        source_to_axis, source_to_detector, pixel_size = map(float, (source_to_axis, source_to_detector, pixel_size))
+        detector_size = None if detector_size is None else float(detector_size)
         lengths = source_to_axis, source_to_detector, pixel_size, 1.0 if detector_size is None else detector_size
         if not all(0 < length < math.inf for length in lengths):
             raise ValueError(f"The lengths of FanBeamCT must be positive and finite, not {lengths}.")
         radius = math.hypot(*self.size) / 2
         # From here on, lengths in the image count pixels, and those on the row count detectors.
-        self.pixel_size, self._source = float(pixel_size), source_to_axis / pixel_size
+        self.pixel_size, self._source = pixel_size, source_to_axis / pixel_size
         self._focus = self._source if detector_size is None else source_to_detector / detector_size
         if not (1.1 * radius < self._source and source_to_axis <= source_to_detector):
             raise ValueError(
@@ -107,6 +113,7 @@ class FanBeamCT(Projector):
         gain = zoom * (self._source / self.pixel_size) / depth
         return Shadow(self._focus * slope + offset, width.clamp(self._least, self.taps / 2), area, gain)
 
-    def _weighted(self, y: Tensor) -> Tensor:
-        centre = y.new_tensor(self._offsets).view(-1, 1, 1, 1) + (self.detectors - 1) / 2
-        return y * (1 + ((torch.arange(self.detectors, device=y.device) - centre) / self._focus) ** 2).rsqrt()
+    def _rays(self, angles: Tensor, offset: float) -> tuple[Tensor, Tensor]:
+        position = torch.arange(self.detectors, dtype=angles.dtype, device="cpu") - (self.detectors - 1) / 2 - offset
+        slants = (position / self._focus).atan()
+        return fan_weights(angles, slants), slants.cos()

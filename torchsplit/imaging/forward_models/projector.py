@@ -5,13 +5,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...checks import warn_caller
 from ...linear.base import LinearOperator
 from ...linear.bounds import collatz_bound
 from ...linear.inputs import as_coefficients, is_untraced, require_signal
 from ...spaces import Scalar, real_dtype
+from .arrays import as_readings, as_whole, looks_like_radians
 
 PAIRS_AT_ONCE = 2**18
 PAIRS_KEPT = 2**26
@@ -34,7 +37,10 @@ Footprint = tuple[Tensor, list[Tensor]]
 
 
 class Projector(LinearOperator):
-    """``(B, C, H, W) → (B, C, views, detectors)``. A subclass gives `_shadow`, and then calls `_bound_norm`."""
+    """``(B, C, H, W) → (B, C, views, detectors)``.
+
+    A subclass gives `_shadow` and `_rays`, and calls `_bound_norm`.
+    """
 
     taps = 2
     """The most detectors that a pixel reaches."""
@@ -42,21 +48,28 @@ class Projector(LinearOperator):
 
     def __init__(self, size: int | Sequence[int], views: Any, offset: Scalar, turn: float) -> None:
         super().__init__()
+        size = as_whole(size)
         self.size = (size, size) if isinstance(size, int) else tuple(size)
         if len(self.size) != 2 or not all(isinstance(n, int) and n > 0 for n in self.size):
             raise ValueError(f"size is a positive integer or (height, width), not {size!r}.")
         if any(isinstance(t, Tensor) and t.requires_grad for t in (views, offset)):
             raise ValueError(f"{type(self).__name__} is not differentiable in its angles or its offset. Detach them.")
         self._device = views.device if isinstance(views, Tensor) else torch.device("cpu")
-        angles = [turn * k / views for k in range(views)] if isinstance(views, int) else views
+        count = as_whole(views)
+        angles = [turn * k / count for k in range(count)] if isinstance(count, int) else views
         angles, offsets = (
-            as_coefficients(torch.as_tensor(_plain(value), dtype=torch.float64, device="cpu"), name)
+            as_coefficients(as_readings(value, name).to("cpu", torch.float64), name)
             for value, name in ((angles, "The list of views"), (offset, "The offset"))
         )
         if angles.ndim not in (1, 2) or offsets.ndim > 1:
             raise ValueError(
                 "views is an integer or a list of angles, and offset a number, each perhaps with a batch axis. They "
                 f"have the shapes {tuple(angles.shape)} and {tuple(offsets.shape)}."
+            )
+        if looks_like_radians(angles):
+            warn_caller(
+                f"{type(self).__name__} takes angles in degrees, but these look like radians: {angles.shape[-1]} views "
+                f"from {angles.min():.3g} to {angles.max():.3g}. If they are, convert them with torch.rad2deg."
             )
         self.angles, self.views = tuple(angles.tolist()), angles.shape[-1]
         self._radians, self._offsets = torch.atleast_2d(angles).deg2rad().tolist(), offsets.flatten().tolist()
@@ -75,14 +88,18 @@ class Projector(LinearOperator):
     def norm_bound(self) -> Scalar:
         return self._bound
 
-    def filtered_backprojection(self, y: Tensor) -> Tensor:
-        """The classical reconstruction from a real sinogram, with the ramp filter, for views spread evenly."""
+    def filtered_backprojection(self, y: Tensor | ArrayLike) -> Tensor:
+        """The classical reconstruction from a real sinogram, with the ramp filter.
+
+        The views may be uneven, and a fan's may be a short scan. If a range of directions is missing, it warns.
+        """
+        y = as_readings(y, "The sinogram")
         self._check(y, (self.views, self.detectors), "sinograms")
         size = 2 * self.detectors
         lag = torch.arange(size, device=y.device)
         lag = torch.minimum(lag, size - lag).to(y.dtype)
         ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
-        filtered = torch.fft.irfft(torch.fft.rfft(self._weighted(y), size) * torch.fft.rfft(ramp), size)
+        filtered = torch.fft.irfft(torch.fft.rfft(y * self._weights().to(y), size) * torch.fft.rfft(ramp), size)
         # The triangles ripple across oblique views, so this interpolates linearly instead.
         padded, pixels = pad(filtered[..., : self.detectors], (2, 2)), 0 * y[:, :, 0, :1]
         for views, shadow in self._shadows(y):
@@ -90,7 +107,7 @@ class Projector(LinearOperator):
             first, rows = position.floor().long().expand(*y.shape[:2], -1, -1), padded[:, :, views]
             values = torch.lerp(rows.gather(3, first), rows[..., 1:].gather(3, first), position.frac())
             pixels = pixels + (shadow.gain * values).sum(2)
-        return pixels.unflatten(2, self.size) * (math.pi / self.views)
+        return pixels.unflatten(2, self.size)
 
     def prepare(self, x: Tensor) -> Self:
         self._check(x, self.size, "images")
@@ -101,11 +118,29 @@ class Projector(LinearOperator):
     def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
         raise NotImplementedError
 
-    def _weighted(self, y: Tensor) -> Tensor:
-        """The sinogram as the ramp filter takes it."""
-        return y
+    def _rays(self, angles: Tensor, offset: float) -> tuple[Tensor, Tensor | float]:
+        """The arc that each ray of one sample stands for, and a further factor on it before the ramp filter."""
+        raise NotImplementedError
+
+    def _weights(self) -> Tensor:
+        """The factors on the sinogram before the ramp filter."""
+        weights, least = [], math.pi
+        for n in range(self.batch):
+            angles = torch.tensor(self._radians[n % len(self._radians)], dtype=torch.float64, device="cpu")
+            arcs, factor = self._rays(angles, self._offsets[n % len(self._offsets)])
+            # Each line counts once if the arcs add up to half a turn. Where they fall short, this keeps the mean level.
+            covered = float(arcs.sum(0).mean())
+            weights.append(arcs * factor * (math.pi / covered))
+            least = min(least, covered)
+        if least < 0.97 * math.pi:
+            warn_caller(
+                f"The views miss {1 - least / math.pi:.0%} of the directions, so filtered back-projection smears the "
+                'image. A model such as ts.load("ct") does better.'
+            )
+        return torch.stack(weights)[:, None]
 
     def _bound_norm(self, detectors: int) -> None:
+        detectors = as_whole(detectors)
         if not isinstance(detectors, int) or detectors < 1:
             raise ValueError(f"detectors must be a positive integer, not {detectors!r}.")
         self.detectors = detectors
@@ -191,7 +226,3 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return ctx.other(gradient), None, None
-
-
-def _plain(value: Any) -> Any:
-    return value.copy() if hasattr(value, "flags") else value  # torch refuses a flipped array.

@@ -1,51 +1,114 @@
 """From a CT scanner's counts to a sinogram, and the axis of rotation in it."""
 
 import math
-from collections.abc import Sequence
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...checks import require, require_finite, warn_caller
+from .arrays import as_readings, looks_like_radians
+from .detectors import blind, dropped, erratic, interpolated, read_noise, steady_mean
 
 
-def attenuation(counts: Tensor, flat: Tensor, dark: Tensor | float = 0.0) -> Tensor:
-    """The line integrals ``−log((counts − dark) / (flat − dark))``.
+def attenuation(
+    counts: Tensor | ArrayLike,
+    flat: Tensor | ArrayLike,
+    dark: Tensor | ArrayLike = 0.0,
+    *,
+    view_axis: int | None = None,
+) -> Tensor:
+    """The line integrals ``−log((counts − dark) / (flat − dark))``, in the shape of ``counts``.
 
-    A dead detector, whose flat field is no brighter than its dark one, takes the mean of its neighbours in the row.
+    Detectors that are dead, stuck or erratic, and readings that drop out, are interpolated from their neighbours. A
+    reading behind an opaque part is limited to the largest attenuation that was measured. A warning counts each kind.
 
     Args:
-        counts: ``(..., views, detectors)``.
+        counts: ``(..., views, detectors)``, or a stack ``(views, rows, detectors)``. Tensors or arrays of any type.
         flat: the counts without the object. Several frames along the axis of the views are averaged.
         dark: the counts without the beam, likewise.
+        view_axis: the axis of the views and the frames. Without it, 0 if ``counts`` has three axes and the fields have
+            its number of rows, and otherwise −2.
 
     Example:
         >>> ts.imaging.attenuation(torch.tensor([[110.0, 20.0]]), torch.tensor([110.0, 110.0]), 10.0).exp()
         tensor([[ 1., 10.]])
     """
-    dtype = counts.dtype if counts.is_floating_point() else torch.float32
-    counts, *fields = (torch.as_tensor(t, device=counts.device).to(dtype) for t in (counts, flat, dark))
+    counts = as_readings(counts, "counts")
+    fields = [as_readings(t, name).to(counts) for t, name in ((flat, "flat"), (dark, "dark"))]
     require_finite([counts, *fields], "The scan")
-    flat, dark = (t.mean(-2, keepdim=True) if t.ndim > 1 else t for t in fields)
+    if counts.is_complex() or counts.numel() == 0:
+        raise ValueError(f"counts must be real and not empty, not {counts.dtype} of shape {tuple(counts.shape)}.")
+    axis = _view_axis(counts, fields) if view_axis is None else view_axis
+    rank = max(2, *(t.ndim for t in (counts, *fields)))
+    if not -rank <= axis < rank or axis % rank == rank - 1:
+        raise ValueError(f"view_axis must be an axis of counts before the last, not {view_axis}.")
+    parts = [t[(None,) * (rank - t.ndim)].movedim(axis, -2) for t in (counts, *fields)]
     try:
-        beam, passed = torch.broadcast_tensors(flat - dark, counts - dark)
+        *lead, _, width = torch.broadcast_shapes(*((*t.shape[:-2], 1, t.shape[-1]) for t in parts))
     except RuntimeError as error:
         shapes = ", ".join(str(tuple(t.shape)) for t in (counts, *fields))
-        raise ValueError(f"counts, flat and dark need the axes (..., frames, detectors), but have {shapes}.") from error
-    live = beam > 0
-    require(live.to(dtype).mean() > 0.5, "The flat field is no brighter than the dark one. Are they swapped?")
-    if not (live & (passed > 0)).all():
-        warn_caller(f"{int((~live | (passed <= 0)).sum())} readings are not above the dark field, and are mended.")
-    least = torch.where(live & (passed > 0), passed / beam, 1).min()
-    y = torch.where(live, -(passed / beam).clamp_min(least).log(), 0)
-    while not live.all() and (live.any(-1).all()):
-        sums, known = (torch.nn.functional.pad(t, (1, 1)) for t in (y, live.to(dtype)))
-        sums, known = sums[..., :-2] + sums[..., 2:], known[..., :-2] + known[..., 2:]
-        y, live = torch.where(live, y, sums / known.clamp_min(1)), live | (known > 0)
-    return y
+        raise ValueError(
+            "counts, flat and dark need the axes (..., frames, detectors) or (frames, rows, detectors), "
+            f"but have {shapes}."
+        ) from error
+    scans, flats, darks = (t.expand(*lead, -1, width).reshape(-1, t.shape[-2], width) for t in parts)
+    beams = torch.stack([steady_mean(frames) for frames in flats]) - darks.mean(1)
+    require((beams > 0).float().mean() > 0.5, "The flat field is no brighter than the dark one. Are they swapped?")
+    # The rows of a stack are neighbours under one beam. The sinograms of a batch are not.
+    is_stack = rank == 3 and axis % rank == 0
+    levels = beams.median(1).values
+    lit = levels > (0.01 * levels.median() if is_stack else 0)
+    require(is_stack or lit, "In one sinogram the flat field is no brighter than the dark one.")
+    results = [_line_integrals(*row) for row in zip(scans[lit], beams[lit], darks[lit], strict=True)]
+    y = scans.new_zeros(scans.shape).index_put((lit,), torch.stack([row for row, _ in results]))
+    if not lit.all():
+        y = interpolated(y.movedim(0, -1), lit.expand(*y.shape[1:], -1))[0].movedim(-1, 0)
+    faulty, lost, opaque = torch.stack([tally for _, tally in results]).sum(0).tolist()
+    findings = {
+        "dead, stuck or erratic detectors, mended from their neighbours": faulty + width * int((~lit).sum()),
+        "readings that dropped out, mended from their neighbours": lost,
+        "readings not above the dark field and its noise, given the largest attenuation that was measured": opaque,
+    }
+    if any(findings.values()):
+        warn_caller(f"The scan has {'; '.join(f'{what}: {n}' for what, n in findings.items() if n)}.")
+    y = y.reshape(*lead, -1, width).movedim(-2, axis)
+    return y.reshape(y.shape[rank - max(t.ndim for t in (counts, *fields)) :])
 
 
-def find_axis(sinogram: Tensor, angles: Sequence[float] | Tensor) -> Tensor:
+def _view_axis(counts: Tensor, fields: list[Tensor]) -> int:
+    """0 for a stack ``(views, rows, detectors)``, and −2 for sinograms."""
+    images = [t for t in fields if t.ndim > 1]
+    if counts.ndim != 3 or not images or any(t.ndim > 3 or t.shape[-2] != counts.shape[1] for t in images):
+        return -2
+    if any(t.ndim == 3 and len(t) not in (1, len(counts)) for t in images):
+        return 0
+    if len(counts) == 1:
+        return -2
+    if images[0].shape == counts.shape and counts.shape[1] > 1:
+        # The shapes fit both layouts. Frames differ by their noise alone, and rows or samples by more.
+        return 0 if images[0].var(0).mean() < images[0].var(1).mean() else -2
+    return 0
+
+
+def _line_integrals(counts: Tensor, beam: Tensor, dark: Tensor) -> tuple[Tensor, Tensor]:
+    """One sinogram, and its numbers of faulty detectors, of readings that dropped out, and of opaque ones."""
+    passed = counts - dark.mean(0)
+    with torch.no_grad():
+        noise = read_noise(dark, counts, beam)
+        live = ~blind(beam, noise)
+        live &= ~erratic(passed / beam, live)
+        lost = dropped(passed, beam, noise, live)
+        known = live & ~lost
+        measured = known & (passed > (noise if len(dark) > 1 else 0))
+    transmission = passed / torch.where(live, beam, 1)
+    least = torch.where(measured, transmission, 1).min()
+    y, filled = interpolated(-torch.where(measured, transmission, least).log(), known)
+    y = interpolated(y.T, filled.T)[0].T
+    return y, torch.stack([(~live).sum(), lost.sum(), (known & ~measured).sum()])
+
+
+def find_axis(sinogram: Tensor | ArrayLike, angles: Tensor | ArrayLike) -> Tensor:
     """The ``offset`` of the axis of rotation for each sample, in detectors past the middle of the row.
 
     The centre of mass of each view moves on a sinusoid around the axis. That is exact for parallel rays and holds on
@@ -55,11 +118,13 @@ def find_axis(sinogram: Tensor, angles: Sequence[float] | Tensor) -> Tensor:
         sinogram: line integrals ``(B, C, views, detectors)``.
         angles: in degrees, ``(views,)`` or ``(B, views)``. They must span at least 120°.
     """
-    turns = torch.atleast_2d(torch.as_tensor(angles, dtype=torch.float64, device="cpu")).deg2rad()
+    sinogram, degrees = as_readings(sinogram, "The sinogram"), as_readings(angles, "angles").cpu().double()
+    turns = torch.atleast_2d(degrees).deg2rad()
     if sinogram.ndim != 4 or turns.shape[1] != sinogram.shape[2]:
         raise ValueError(f"{turns.shape[1]} angles do not fit a sinogram (B, C, views, detectors) {sinogram.shape}.")
     if (turns.amax(1) - turns.amin(1) < 2 * math.pi / 3).any() or turns.shape[1] < 4:
-        raise ValueError("find_axis needs at least four views that span 120°.")
+        hint = " These look like radians: give degrees, as from torch.rad2deg." * looks_like_radians(degrees)
+        raise ValueError(f"find_axis needs at least four views that span 120°.{hint}")
     require_finite(sinogram, "The sinogram")
     y, count = sinogram.detach().cpu().double().sum(1), sinogram.shape[3]
     edge, position = max(1, count // 40), torch.arange(count) - (count - 1) / 2

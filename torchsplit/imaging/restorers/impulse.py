@@ -10,14 +10,13 @@ FAINT = 0.1
 """The centre counts as unseen if its gain is below this share of a well-seen point's."""
 
 
-@torch.no_grad()
 def point_spread(H: LinearOperator, like: Tensor) -> Tensor:
     """``H*H`` of an impulse in images or volumes ``like``, rolled so that the impulse lies at index 0.
 
     The impulse is at the centre, unless ``H`` hardly sees that. Coil maps, for one, are zero between two legs.
     """
     shape, axes = like.shape[2:], tuple(range(2, like.ndim))
-    gain = H.normal(chirp(like)).abs().sum(1, keepdim=True)
+    gain = H.normal(chirp(like)).detach().abs().sum(1, keepdim=True)
     spectrum = torch.fft.fftn(gain, dim=axes)
     for axis, n in zip(axes, shape, strict=True):
         waves = n * torch.fft.fftfreq(n, dtype=gain.dtype, device=gain.device)

@@ -1,0 +1,116 @@
+"""Finding the readings of a CT scan that say nothing about the object, and filling them in."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+LEAST_VIEWS = 16
+"""Fewer views do not show whether a detector follows the object."""
+
+
+def steady_mean(frames: Tensor) -> Tensor:
+    """The mean of flat ``(frames, detectors)``, without the readings at which a detector dropped out."""
+    if len(frames) < 3:
+        return frames.mean(0)
+    usual = -(-frames).median(0).values
+    kept = usual - frames <= torch.maximum(10 * frames.std(0).median(), 0.2 * usual.abs())
+    return (frames * kept).sum(0) / kept.sum(0)
+
+
+def read_noise(dark: Tensor, counts: Tensor, beam: Tensor) -> Tensor:
+    """The spread of a reading without light. With fewer than two dark frames it is a guess, and kept small."""
+    if len(dark) > 1:
+        return dark.std(0).median()
+    # A count of zero is a reading that was lost, and not noise.
+    steps, below = dark.diff().abs().flatten(), 1.5 * (dark - counts)[(counts < dark) & (counts != 0)]
+    guess = steps if steps.any() else below
+    return torch.minimum(guess.median(), 0.01 * beam.median()) if len(guess) else counts.new_zeros(())
+
+
+def blind(beam: Tensor, noise: Tensor) -> Tensor:
+    """The detectors that hardly respond to the open beam. A beam that fades toward its edges is no fault."""
+    smooth, usual = _running_median(beam, 3), beam.median()
+    rim = torch.minimum(smooth.cummax(0).values, smooth.flip(0).cummax(0).values.flip(0))
+    return (beam <= 0) | (beam < 0.05 * rim) | (beam < torch.minimum(5 * noise, usual / 4))
+
+
+def erratic(transmission: Tensor, live: Tensor) -> Tensor:
+    """The detectors that are stuck or read at random: they change far less, or far more, than their neighbours."""
+    if len(transmission) < LEAST_VIEWS or transmission.shape[1] < 8:
+        return torch.zeros_like(live)
+    # The root gives photon noise one size behind thick and thin parts.
+    root = interpolated(transmission.clamp_min(0).sqrt(), live.expand_as(transmission))[0]
+    bends, apart = root.diff(2, 0).abs(), (root - _running_median(root, 15)).abs()
+    change, jitter = bends.mean(0), bends.quantile(0.6, 0)
+    wild = (jitter > 6 * _running_median(jitter, 15)) & (jitter > 0.1) & (apart.median(0).values > 0.03)
+    # Air and opaque parts are still too. But air agrees with its neighbours, and an opaque part is dark.
+    usual = _running_median(change, 15)
+    still = (change < 0.15 * usual) & (usual > 1e-3) & (root.mean(0) > 0.1)
+    return live & (wild | still & (apart.mean(0) > torch.clamp_min(usual / 2, 0.02)))
+
+
+def dropped(passed: Tensor, beam: Tensor, noise: Tensor, live: Tensor) -> Tensor:
+    """The readings ``(views, detectors)`` that hold no light although those beside them hold plenty."""
+    # The second test is for a noise that is unknown. It needs a contrast that few objects have.
+    return _gaps(passed, 5 * noise, 10 * noise, live) | _gaps(passed, 0.001 * beam, 0.05 * beam, live)
+
+
+def _gaps(passed: Tensor, floor: Tensor, plenty: Tensor, live: Tensor) -> Tensor:
+    dark, count = (passed <= floor) & live, passed.shape[1]
+    if not dark.any():
+        return dark
+    before, after = _nearest(live & ~dark)
+    bright, light = pad(passed > plenty, (1, 1), value=True), pad(passed, (2, 2))
+    lost = dark & bright.gather(1, before + 1) & bright.gather(1, after + 1) & (after - before <= 2 + count // 4)
+    # A shadow deepens toward its middle from both sides, and a fault is abrupt.
+    left, right = (
+        light.gather(1, at + 2) < 0.6 * light.gather(1, at + 2 + out) for at, out in ((before, -1), (after, 1))
+    )
+    share = dark.float().mean(0)
+    always, whole = share > 0.9, (dark | ~live).all(1, keepdim=True)
+    lost &= ~(left & right)
+    if _is_shadow((dark & ~always)[~whole[:, 0]]):
+        # A detector that is always dark is a fault, unless it is the middle of that shadow.
+        beside = pad(share, (1, 1))
+        lost &= always & (beside[before + 1] < 0.3) & (beside[after + 1] < 0.3)
+    return lost | (whole & ~whole.all())
+
+
+def _is_shadow(dark: Tensor) -> bool:
+    """Whether these readings trace an opaque wire, which is in every view and moves a little from each to the next."""
+    views, count = dark.shape
+    if views < 2 or dark.any(0).sum() <= 2 * dark.sum() / views + 2:
+        return False
+    reach = 1 + 2 * count // views
+    near = max_pool1d(dark.float(), 2 * reach + 1, 1, reach) > 0
+    followed = (dark[1:] & near[:-1]).any(1).float().mean()
+    # Many readings that are lost at random would follow each other too.
+    pieces = (dark[:, 1:] & ~dark[:, :-1]).sum(1).float().mean()
+    by_chance = 1 - (1 - (pieces * (2 * reach + 1) / count).clamp_max(1)) ** pieces
+    return bool(followed > 0.9 and by_chance < 0.8)
+
+
+def interpolated(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """``values`` with the unknown ones interpolated linearly along the last axis, and which are known then."""
+    if known.all():
+        return values, known
+    (before, after), count = _nearest(known), values.shape[-1]
+    before, after = torch.where(before < 0, after, before), torch.where(after == count, before, after)
+    share = (torch.arange(count, device=values.device) - before).to(values.dtype) / (after - before).clamp_min(1)
+    values = torch.where(known, values, 0)
+    low, high = (values.gather(-1, index.clamp(0, count - 1)) for index in (before, after))
+    return low + share * (high - low), known.any(-1, keepdim=True).expand_as(known)
+
+
+def _nearest(known: Tensor) -> tuple[Tensor, Tensor]:
+    """The index of the nearest known entry at or before each, or −1, and at or after each, or the length."""
+    count = known.shape[-1]
+    index = torch.arange(count, device=known.device)
+    after = torch.where(known, index, count).flip(-1).cummin(-1).values.flip(-1)
+    return torch.where(known, index, -1).cummax(-1).values, after
+
+
+def _running_median(t: Tensor, width: int) -> Tensor:
+    count, half = t.shape[-1], width // 2
+    index = torch.arange(-half, count + half, device=t.device).abs()
+    return t[..., torch.minimum(index, 2 * count - 2 - index).clamp_min(0)].unfold(-1, width, 1).median(-1).values
