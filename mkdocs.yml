@@ -18,6 +18,7 @@ nav:
       - linear-maps.md
       - learned.md
       - own-network.md
+      - projection.md
       - programs.md
       - blocks.md
       - extending.md

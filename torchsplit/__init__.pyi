@@ -76,6 +76,7 @@ from .networks import Certificate as Certificate
 from .networks import ConvergenceWarning as ConvergenceWarning
 from .networks import Equilibrium as Equilibrium
 from .networks import PerLayer as PerLayer
+from .networks import Projection as Projection
 from .networks import Snapshot as Snapshot
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled

@@ -6,6 +6,7 @@ from .engine.shortfall import ConvergenceWarning as ConvergenceWarning
 from .engine.snapshot import Snapshot as Snapshot
 from .equilibrium import Equilibrium as Equilibrium
 from .programs.front import solve_qp as solve_qp
+from .projection.layer import Projection as Projection
 from .solver import Solution as Solution
 from .solver import solve as solve
 from .unrolled import PerLayer as PerLayer

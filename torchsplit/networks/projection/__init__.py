@@ -1,0 +1,1 @@
+"""The hard-constraint layer."""
