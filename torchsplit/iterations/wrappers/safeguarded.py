@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ...checks import is_captured, is_concrete, is_free_to_read, warn_caller
+from ...graphs import mark, shield, sources, withhold
 from ...linear.inputs import is_transformed
-from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select, zeros_like
+from ...pullback import needs_gradient
+from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select
 from ..core.base import Iteration
 from ..core.plan import Plan, State, Steps
 from ..core.roles import Operators
@@ -54,10 +57,15 @@ class Safeguarded(Wrapper):
     Proof. Each iterate is the method's update plus a deviation, and by (3) the deviations have a finite sum, whatever
     the proposal does. So the sequence is quasi-Fejér monotone, and the method's conclusion stands (Combettes 2024,
     Section 11). The first ``free`` deviations are finitely many, and add a finite amount. Tests (1) and (2) are for
-    speed. The theorem is about the limit: it says nothing of how the first layers react to their input.
+    speed. The theorem is about the limit: it says nothing of the output at a finite depth. For a bound on an image
+    that a network returns, see `torchsplit.imaging.Confined`.
 
     In training mode a refused candidate still gets a gradient: that of the point taken, plus a pull of the same size
-    toward that point. It reaches the proposal's weights, and not ``z``. In evaluation mode gradients are exact.
+    toward that point. That takes a second call of the proposal, and reaches only its own weights: the gradients of the
+    start, the operators and the steps are exact. In evaluation mode all are. The NaN of a refused candidate reaches
+    no gradient, except under `torch.compile`.
+
+    An `Unrolled` warns if a sample took no candidate. In training mode a solve warns that the proposal cannot learn.
 
     Args:
         iteration: any method.
@@ -88,7 +96,7 @@ class Safeguarded(Wrapper):
         self.proposal, self.free = proposal, free
 
     def wrap(self, plan: Plan, x0: Vector, implicit: bool) -> Plan:
-        return SafeguardedPlan(plan, self)
+        return SafeguardedPlan(plan, self, implicit)
 
     def idle_parameters(self) -> list[Tensor]:
         return list(self.proposal.parameters()) if isinstance(self.proposal, torch.nn.Module) else []
@@ -111,9 +119,10 @@ class SafeguardedPlan(WrappedPlan):
 
     may_leap = True
 
-    def __init__(self, wrapped: Plan, layer: Safeguarded) -> None:
+    def __init__(self, wrapped: Plan, layer: Safeguarded, implicit: bool) -> None:
         super().__init__(wrapped)
         self.proposal, self.free, self.teaches = layer.proposal, layer.free, layer.training
+        self.is_idle = implicit and layer.training and torch.is_grad_enabled() and not is_transformed()
 
     def resume(self, point: Vector) -> State:
         zero = torch.zeros_like(self.length(point))
@@ -133,8 +142,11 @@ class SafeguardedPlan(WrappedPlan):
     def advance(self, state: State) -> State:
         z, memory = state
         own, inner = self.wrapped.advance(State(z, memory.wrapped))
-        gate = _Gate()
-        candidate = self._ask(gate, z, own, memory)
+        since = mark()
+        if self.is_idle and memory.layer == 0 and not torch.compiler.is_compiling():
+            candidate = self._ask_in_a_solve(z, own, memory)
+        else:
+            candidate = self._ask(_copied, z, own, memory)
         with torch.no_grad():
             envelope, unit = RATE * memory.envelope, memory.unit
             if memory.layer == 0:
@@ -144,21 +156,54 @@ class SafeguardedPlan(WrappedPlan):
             allowed = unit / (memory.total + 1) ** DECAY
             tried = select(finite, candidate, own)
             if memory.layer < self.free:
-                gate.open = taken = finite & (self.length(tried - own) <= BUDGET**2 * allowed)
+                taken = finite & (self.length(tried - own) <= BUDGET**2 * allowed)
             else:
-                gate.open = taken = finite & self._accepts(tried, own, envelope, allowed)
-        if self.teaches and torch.is_grad_enabled() and forward_ad._current_level < 0:
-            if is_transformed():  # There the gate cannot close, so a refused sample learns from a second call.
-                candidate = select(taken, candidate, self._ask(_detached, z, own, memory))
-            distance = norm(select(finite, candidate - own, zeros_like(own))).detach()
-            point = blockwise(lambda c, u: _Taught.apply(c, u, taken, distance), candidate, own)
-        else:
-            point = select(taken, candidate, own)
+                taken = finite & self._accepts(tried, own, envelope, allowed)
+        point = select(taken, candidate, own)
+        shield(leaves(point), leaves(candidate), since, taken)
+        if self.teaches and self._needs_lesson(finite & ~taken, memory.layer):
+            point = self._with_lesson(point, finite & ~taken, z, own, memory)
         return State(point, Memory(memory.layer + 1, z, envelope, unit, memory.total + taken, taken, inner))
 
     def _ask(self, passed: Callable[[Vector], Vector], z: Vector, own: Vector, memory: Memory) -> Vector:
         context = Context(self.ops, passed(own), memory.layer, passed(memory.previous), self.steps)
         return _checked(self.proposal(passed(z), context), z)
+
+    def _problem(self, z: Vector) -> list[Tensor]:
+        """Tensors that depend on all the operators' data and weights and on the steps, and on nothing else."""
+        return [*leaves(self.smooth_update(_detached(z))), *[t for t in self.steps if isinstance(t, Tensor)]]
+
+    def _needs_lesson(self, refused: Tensor, layer: int) -> bool:
+        if not torch.is_grad_enabled() or forward_ad._current_level >= 0:
+            return False
+        # Where nothing can be read, a free layer is not asked twice for a refusal that hardly ever comes.
+        return bool(refused.any()) if is_free_to_read(refused) else layer >= self.free
+
+    def _with_lesson(self, point: Vector, refused: Tensor, z: Vector, own: Vector, memory: Memory) -> Vector:
+        """``point``, with a gradient for a second call of the proposal that reaches only the proposal's own weights."""
+        problem = self._problem(z)
+        if torch.compiler.is_compiling() and needs_gradient(*problem):  # A traced graph cannot keep the two apart.
+            return point
+        since = mark()
+        pupil = self._ask(_detached, z, own, memory)
+        distance = norm(pupil - own).detach()
+        taught = blockwise(lambda t, c: _Taught.apply(t, c, refused, distance), point, pupil)
+        if not torch.compiler.is_compiling():
+            shield(leaves(taught), leaves(pupil), since, distance.isfinite() & ~refused)
+            withhold(leaves(pupil), since, sources(problem))
+        return taught
+
+    def _ask_in_a_solve(self, z: Vector, own: Vector, memory: Memory) -> Vector:
+        """The candidate, with a warning if it has weights that are waiting for a gradient."""
+        with torch.enable_grad():
+            candidate = self._ask(_detached, z, own, memory)
+            if (found := sources(leaves(candidate))) and found - sources(self._problem(z)):
+                warn_caller(
+                    "The proposal of Safeguarded gets no gradient in an Equilibrium or a solve, since the solution "
+                    "does not depend on it. Train it in an Unrolled, with free=depth for an imaging network. If it is "
+                    "there only for speed, call eval() or use torch.no_grad()."
+                )
+        return _detached(candidate)
 
     def _accepts(self, candidate: Vector, own: Vector, envelope: Tensor, allowed: Tensor) -> Tensor:
         deviation = candidate - own
@@ -169,29 +214,14 @@ class SafeguardedPlan(WrappedPlan):
         return ((drop >= 1) | (residual <= envelope)) & within & (self.inner(deviation, theirs + ours) >= 0)
 
 
-class _Gate:
-    """Passes the proposal's inputs on, and keeps their gradient in a refused sample from flowing back."""
-
-    open: Tensor
-
-    def __call__(self, v: Vector) -> Vector:
-        return blockwise(self._watched, v)
-
-    def _watched(self, t: Tensor) -> Tensor:
-        t = t.clone()  # The proposal may change it in place.
-        if t.requires_grad and not is_transformed():
-            t.register_hook(lambda g: None if g is None else select(self.open, g, torch.zeros_like(g)))
-        return t
-
-
 class _Taught(torch.autograd.Function):
-    """``candidate`` where it is taken and ``own`` elsewhere, with a gradient for the candidate in both cases."""
+    """``point``. Where a candidate was refused, it gets the point's gradient and a pull of that size toward it."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(candidate: Tensor, own: Tensor, taken: Tensor, distance: Tensor) -> Tensor:
-        return select(taken, candidate, own)
+    def forward(point: Tensor, candidate: Tensor, refused: Tensor, distance: Tensor) -> Tensor:
+        return point.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
@@ -199,9 +229,26 @@ class _Taught(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
-        candidate, own, taken, distance = ctx.saved_tensors
-        lesson, nothing = g + scale(ratio(norm(g), distance), (candidate - own).detach()), torch.zeros_like(g)
-        return select(taken, g, select(norm(lesson).isfinite(), lesson, nothing)), select(taken, nothing, g), None, None
+        point, candidate, refused, distance = ctx.saved_tensors
+        lesson = g + scale(ratio(norm(g), distance), (candidate - point).detach())
+        return g, select(refused & norm(lesson).isfinite(), lesson, torch.zeros_like(g)), None, None
+
+
+def warn_if_never_taken(taken: list[Tensor | None], output: Vector) -> None:
+    """Say so if a network returns the plain method's iterate. ``taken`` has each layer's `Plan.taken`."""
+    masks = [mask for mask in taken if mask is not None]
+    if not masks or not is_concrete(masks[0]) or is_captured(masks[0]):
+        return
+    if (~torch.stack(masks).any(0) & (norm(output) > 0)).any():
+        warn_caller(
+            "Safeguarded refused the proposal in every layer, for at least one sample, so the output there is the "
+            "plain method's. A network that aims at a better image than the problem's solution fails the tests of "
+            f"progress: give free={len(taken)}. Otherwise the proposal is untrained, unsuited to these data, or NaN."
+        )
+
+
+def _copied(v: Vector) -> Vector:
+    return blockwise(Tensor.clone, v)  # The proposal may change it in place.
 
 
 def _detached(v: Vector) -> Vector:
