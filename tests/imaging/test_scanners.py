@@ -1,7 +1,12 @@
 """The scanners' forward models against closed forms and sums written out, and restorers in a scanner's units."""
 
 import math
+import runpy
+import sys
+from pathlib import Path
 
+import h5py
+import matplotlib
 import pytest
 import torch
 from torch.testing import assert_close
@@ -123,3 +128,20 @@ def test_the_point_spread_is_taken_where_the_coils_see(size):
     expected = torch.fft.ifft(torch.fft.ifftshift(mask.float()))
     assert_close(spread[0, :20], expected)
     assert_close(spread[1:, :3], expected[:3].expand(2, -1))
+
+
+def test_the_example_crops_a_fastmri_file_to_the_field_of_view_in_its_header(tmp_path, monkeypatch):
+    image = torch.nn.functional.pad(2e-5 * disc(40, radius=11), (0, 0, 20, 20)).cfloat()
+    sizes = "<{0}><matrixSize><x>{1}</x><y>{2}</y><z>1</z></matrixSize></{0}>".format
+    spaces = sizes("encodedSpace", 80, 40) + sizes("reconSpace", 40, 36)
+    with h5py.File(tmp_path / "file.h5", "w") as file:
+        file["kspace"] = MRI(torch.ones(40), coil_maps((80, 40), 4))(image).numpy()
+        file["ismrmrd_header"] = (
+            '<?xml version="1.0" encoding="utf-8"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+            f"<encoding>{spaces}</encoding></ismrmrdHeader>"
+        )
+    matplotlib.use("Agg")
+    monkeypatch.setattr(sys, "argv", ["mri", str(tmp_path / "file.h5"), "--quick", "--out", str(tmp_path)])
+    results = runpy.run_path(str(Path(__file__).parents[2] / "examples/mri.py"))["results"]
+    zero_filled, _, model = (psnr(x.abs() / 2e-5, disc(40, radius=11)[..., 2:38]) for x in results.values())
+    assert model > zero_filled + 3

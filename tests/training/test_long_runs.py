@@ -111,7 +111,7 @@ def test_a_full_disk_names_the_logs_and_the_denormal_flag_stays(arguments, monke
     monkeypatch.setattr(CSVLogger, "save", full)
     flushes = torch.set_flush_denormal(True)
     try:
-        with pytest.raises(OSError, match=r"No space.*--resume.*run.logs"):
+        with pytest.raises(OSError, match=r"No space.*intact.*run.logs"):
             fit(arguments)
         assert (sys.float_info.min / 2 == 0) == flushes
     finally:

@@ -158,7 +158,7 @@ class TrainingCLI(LightningCLI):
                 raise
             # The logger's errors name no file, and one may follow a checkpoint's.
             named = [getattr(cause, "filename", None) for cause in (error, error.__context__)]
-            reason = f"{error.strerror}. Saved checkpoints are intact: make room, and add --resume. Could not write"
+            reason = f"{error.strerror}. Saved checkpoints are intact"
             raise OSError(error.errno, reason, next(filter(None, named), str(self.out / "logs"))) from error
 
 

@@ -62,7 +62,8 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not UTF-8 text (at byte {position}). Save it as UTF-8.") from error
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ValueError(f"{path}{line}: not valid YAML: {error.problem}.") from error
+        hint = " Indent with spaces, not tabs." * ("'\\t'" in str(error.problem))
+        raise ValueError(f"{path}{line}: not valid YAML: {error.problem}.{hint}") from error
     if not isinstance(settings, dict):
         raise ValueError(f"{path} is not a config: it should have the keys model, data and trainer.")
     found = settings.pop("format", FORMAT)

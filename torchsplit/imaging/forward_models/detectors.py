@@ -6,6 +6,7 @@ from torch.nn.functional import max_pool1d, pad
 
 LEAST_VIEWS = 16
 """Fewer views do not show whether a detector follows the object."""
+MOST_RUNS = 128
 
 
 def steady_mean(frames: Tensor) -> Tensor:
@@ -38,9 +39,10 @@ def erratic(transmission: Tensor, live: Tensor) -> Tensor:
     """The detectors that are stuck or read at random: they change far less, or far more, than their neighbours."""
     if len(transmission) < LEAST_VIEWS or transmission.shape[1] < 8:
         return torch.zeros_like(live)
-    # The root gives photon noise one size behind thick and thin parts.
-    root = interpolated(transmission.clamp_min(0).sqrt(), live.expand_as(transmission))[0]
-    bends, apart = root.diff(2, 0).abs(), (root - _running_median(root, 15)).abs()
+    # Some runs of three views tell as much as all. The root gives photon noise one size behind thick and thin parts.
+    runs = transmission.unfold(0, 3, 1 + len(transmission) // MOST_RUNS).movedim(2, 0)
+    first, root, last = interpolated(runs.clamp_min(0).sqrt(), live.expand_as(runs))[0]
+    bends, apart = (first - 2 * root + last).abs(), (root - _running_median(root, 15)).abs()
     change, jitter = bends.mean(0), bends.quantile(0.6, 0)
     wild = (jitter > 6 * _running_median(jitter, 15)) & (jitter > 0.1) & (apart.median(0).values > 0.03)
     # Air and opaque parts are still too. But air agrees with its neighbours, and an opaque part is dark.
@@ -66,20 +68,19 @@ def _gaps(passed: Tensor, floor: Tensor, plenty: Tensor, live: Tensor) -> Tensor
     left, right = (
         light.gather(1, at + 2) < 0.6 * light.gather(1, at + 2 + out) for at, out in ((before, -1), (after, 1))
     )
-    share = dark.float().mean(0)
-    always, whole = share > 0.9, (dark | ~live).all(1, keepdim=True)
     lost &= ~(left & right)
+    # A detector that is always dark is a fault, unless it lies in the middle of a shadow.
+    share, whole = pad(dark.float().mean(0), (1, 1)), (dark | ~live).all(1, keepdim=True)
+    always = (share[1:-1] > 0.9) & (share[before + 1] < 0.3) & (share[after + 1] < 0.3)
     if _is_shadow((dark & ~always)[~whole[:, 0]]):
-        # A detector that is always dark is a fault, unless it is the middle of that shadow.
-        beside = pad(share, (1, 1))
-        lost &= always & (beside[before + 1] < 0.3) & (beside[after + 1] < 0.3)
+        lost &= always
     return lost | (whole & ~whole.all())
 
 
 def _is_shadow(dark: Tensor) -> bool:
     """Whether these readings trace an opaque wire, which is in every view and moves a little from each to the next."""
     views, count = dark.shape
-    if views < 2 or dark.any(0).sum() <= 2 * dark.sum() / views + 2:
+    if views < 2 or dark.any(0).sum() <= 1.25 * dark.sum() / views + 2:
         return False
     reach = 1 + 2 * count // views
     near = max_pool1d(dark.float(), 2 * reach + 1, 1, reach) > 0
