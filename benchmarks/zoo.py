@@ -28,14 +28,15 @@ class Stream(IterableDataset):
         return iter(self.draw, None)
 
 
-def train(net, draw, seconds, loss="mse"):
+def train(net, draw, seconds=None, loss="mse", steps=None):
     quiet = {
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    trainer = lightning.Trainer(max_time=timedelta(seconds=seconds), max_epochs=-1, accelerator="cpu", **quiet)
+    limit = {"max_steps": steps} if seconds is None else {"max_time": timedelta(seconds=seconds), "max_epochs": -1}
+    trainer = lightning.Trainer(accelerator="cpu", **limit, **quiet)
     trainer.fit(ts.training.NetworkModule(net, loss=loss), DataLoader(Stream(draw), batch_size=None))
     net.eval()
     return trainer.global_step

@@ -1,3 +1,4 @@
+from .confinement.confined import Confined as Confined
 from .forward_models.ct import CT as CT
 from .forward_models.ct import FanBeamCT as FanBeamCT
 from .forward_models.downsample import Downsample as Downsample

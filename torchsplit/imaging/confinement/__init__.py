@@ -1,0 +1,1 @@
+"""A bound on the image that any network returns."""
