@@ -288,7 +288,7 @@ def _like(image: Any, like: Tensor, name: str) -> Tensor:
 def _level(sigma: Any, like: Tensor) -> Tensor:
     if not isinstance(sigma, Tensor | Real | None):
         raise TypeError(f"sigma must be a number or a tensor, not a {type(sigma).__name__}.")
-    level = as_scalar(0.0 if sigma is None else sigma, like)
+    level = as_scalar(sigma if isinstance(sigma, Tensor) else float(sigma or 0), like)
     if level.shape not in ((), (1,), like.shape[:1]):
         raise ValueError(f"sigma must be a number or have shape (batch,) = ({len(like)},), not {tuple(level.shape)}.")
     require((level >= 0) & level.isfinite(), "sigma must be finite and at least 0.")
