@@ -27,7 +27,8 @@ class MonotoneOperator(Component):
     Attributes:
         cocoercivity: α in ``⟨x − y, Ax − Ay⟩ ≥ α‖Ax − Ay‖²``; infinite for a constant operator.
         lipschitz: β in ``‖Ax − Ay‖ ≤ β‖x − y‖``.
-        strong_monotonicity: μ in ``⟨x − y, Ax − Ay⟩ ≥ μ‖x − y‖²``.
+        strong_monotonicity: μ in ``⟨x − y, Ax − Ay⟩ ≥ μ‖x − y‖²``. It is negative for a prior with an
+            ``amplification`` above 1, which a method takes only where the other terms make up for that.
         is_subdifferential: whether ``A`` is the subdifferential of a convex function.
         natural_step: the one γ at which the resolvent is cheap, if there is one. Learnable steps start near it.
         depends_on_step: whether `resolvent` belongs to a different operator at each γ, as in plug-and-play.
@@ -194,7 +195,9 @@ def cocoercivity_of(A: MonotoneOperator) -> Scalar | None:
     if A.is_subdifferential:  # Baillon–Haddad
         return reciprocal(beta)
     mu = A.strong_monotonicity
-    return mu * reciprocal(beta**2) if isinstance(mu, Tensor) or mu else None
+    if isinstance(mu, Tensor):
+        return mu.clamp_min(0) * reciprocal(beta**2)
+    return mu * reciprocal(beta**2) if mu is not None and mu > 0 else None
 
 
 def lipschitz_of(A: MonotoneOperator) -> Scalar | None:

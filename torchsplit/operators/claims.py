@@ -65,12 +65,13 @@ def monotone_claims(A: MonotoneOperator, gamma: Tensor) -> list[Claim]:
         claims.append(claim("gain of 2J − Id", 1.0, 1, by_resolvent, ((1, -gamma), (1, gamma)), gain))
     if A.has_forward:
         unit = 1.0 if beta is None else torch.where(torch.as_tensor(beta > 0), beta, 1.0).to(gamma)
-        claims.append(claim("monotonicity", 0.0, -1, by_forward, ((unit, -1), (unit, 1)), modulus))
+        rho = torch.as_tensor(0.0 if mu is None else -mu).to(gamma).clamp_min(0)  # A weak term's deficit.
+        claims.append(claim("monotonicity", 0.0 - rho, -1, by_forward, ((unit - rho, -1), (unit + rho, 1)), modulus))
     if beta is not None:
         claims.append(claim("lipschitz", beta, 1, graph, ((0, 1), (beta, 0)), lambda p, a: norm(a) / norm(p)))
     if alpha is not None and bool(torch.as_tensor(alpha < math.inf).all()):
         claims.append(claim("cocoercivity", alpha, -1, graph, ((1, -2 * alpha), (1, 0)), lambda p, a: modulus(a, p)))
-    if mu is not None and bool(torch.as_tensor(mu < math.inf).all()):
+    if mu is not None and bool(torch.as_tensor((mu >= 0) & (mu < math.inf)).all()):
         claims.append(claim("strong_monotonicity", mu, -1, graph, ((-2 * mu, 1), (0, 1)), modulus))
     if resolves and not A.depends_on_step:
 

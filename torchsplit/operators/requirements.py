@@ -4,6 +4,7 @@ from typing import Any
 
 from ..linear.base import LinearOperator
 from .base import MonotoneOperator
+from .weak import is_weak
 
 
 def monotone(A: Any, owner: str) -> MonotoneOperator:
@@ -22,6 +23,8 @@ def resolvable(A: Any, owner: str) -> MonotoneOperator:
 
 def single_valued(A: Any, owner: str, remedy: str) -> MonotoneOperator:
     """``A``, if it is a monotone operator with a `forward`."""
+    if is_weak(A):
+        raise ValueError(f"{owner} needs a monotone operator, and a prior with an amplification above 1 is not one.")
     if not monotone(A, owner).has_forward:
         raise TypeError(f"{owner} needs a single-valued operator, and {type(A).__name__} is not one. {remedy}")
     return A

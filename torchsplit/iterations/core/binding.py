@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ...component import pinned, replaced
 from ...operators.base import MonotoneOperator
+from ...operators.weak import cover, is_weak
 from ...precision import full_precision
 from ...spaces import Vector, as_lists, as_vector, blockwise, leaves, reciprocal
+from .inclusion import terms_of
 from .plan import Plan, Steps
 from .ranges import Ranged, finite_or, inside
 from .refinements import Refinements
@@ -46,6 +48,8 @@ class Binding(Refinements):
             twin, operators = with_steps(self, operators, [name for name in STEPS if self.takes(name)])
             return twin.build(x0, operators, prepared, implicit)
         given = self.gather(operators)
+        if is_weak(list(given.values())):
+            given = cover(given, self._plain_terms(), x0, type(self).__name__)
         for letter in ("C", "Q"):
             if letter in given:
                 # Checking these reads their constants, which are worked out once they are prepared.
@@ -91,6 +95,11 @@ class Binding(Refinements):
         narrow = any(getattr(getattr(ops, letter, None), "natural_step", None) is not None for letter in "AB")
         return Steps(self.step(limit, default, x0, type(self).__name__, narrow)), Steps(limit), Steps(default)
 
+    def _plain_terms(self) -> list[str]:
+        """The letters whose operators are simply added up in the problem, the evaluated ones first."""
+        terms = [term.name for term in terms_of(getattr(self, "problem", ""))]
+        return [letter for letter in "CQAB" if letter in terms]
+
     def _sum(self, letter: str, own: Any, given: Any) -> MonotoneOperator:
         """The model's operator plus the call's, where the role takes that sum."""
         resolved = letter == "A" or (letter == "B" and "L" not in self.roles)
@@ -98,7 +107,7 @@ class Binding(Refinements):
         if not (resolved or letter in ("C", "Q")) or not all(isinstance(A, MonotoneOperator) for A in (own, given)):
             raise ValueError(f"{message}. Give it once.")
         total = own + given
-        if resolved and (not total.has_resolvent or total.depends_on_step):
+        if resolved and not is_weak(total) and (not total.has_resolvent or total.depends_on_step):
             raise ValueError(f"{message}, and their sum has no resolvent. Give it once, and the other another role.")
         return total
 

@@ -11,6 +11,7 @@ from ...linear.stack import Stack
 from ...operators.arithmetic import Sum
 from ...operators.base import MonotoneOperator, Zero, cocoercivity_of, lipschitz_of
 from ...operators.calculus.product import Product
+from ...operators.weak import is_weak
 from ...spaces import Scalar, Vector
 
 Monotone: TypeAlias = MonotoneOperator | Sequence[MonotoneOperator] | None
@@ -117,7 +118,7 @@ def check_role(method: str, letter: str, given: Any, composite: bool) -> None:
     if not isinstance(given, kind):
         hint = " Wrap a matrix in Matrix(M)." if letter == "L" and isinstance(given, Tensor) else ""
         raise TypeError(f"{method} needs a {kind.__name__} as {letter}, not {name}.{hint}")
-    if isinstance(given, MonotoneOperator):
+    if isinstance(given, MonotoneOperator) and not is_weak(given):  # A weak one is checked with the call's terms.
         _check_monotone(method, letter, given, composite)
 
 
