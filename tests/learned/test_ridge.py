@@ -134,7 +134,7 @@ def test_bad_input_is_named(call, message):
 
 @pytest.mark.parametrize("guided", [False, True])
 def test_bands_of_rows_give_what_the_whole_image_gives(guided, monkeypatch):
-    monkeypatch.setattr("torchsplit.learned.ridge.BAND", 1)
+    monkeypatch.setattr("torchsplit.learned.filter_bank.BAND", 1)
     x = torch.randn(2, 3, 49, 7, dtype=torch.float64)
     pooled = scrambled(ts.learned.Ridge(3, filters=4, B=PooledClip(4, 2, 5, 2)), 1.0)
     prior = (ts.learned.GuidedRidge(3, filters=4)(torch.randn(2, 4, 49, 7)) if guided else pooled).prepare(x)

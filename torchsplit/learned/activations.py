@@ -11,6 +11,10 @@ from torch import Tensor, nn
 from ..checks import require_size
 from ..component import Cost, follow
 from ..operators.inner.iterated import Explicit
+from ..spaces import as_scalar
+from .arguments import bounded
+
+TRAINED_NOISE = 1 / 255, 50 / 255
 
 
 class PooledClip(Explicit):
@@ -33,8 +37,7 @@ class PooledClip(Explicit):
         require_size("window", window, 1, 15)
         if window % 2 == 0:
             raise ValueError(f"window must be odd, not {window}.")
-        own = torch.arange(filters) * groups // filters == torch.arange(groups)[:, None]
-        self.membership = nn.Parameter((2 + math.log(groups)) * own)
+        self.membership = nn.Parameter(own_groups(filters, groups))
         self.log_threshold = nn.Parameter(torch.full((groups,), -3.0))
         self.pooling = nn.Parameter(torch.zeros(groups, 1, *[window] * ndim)) if window > 1 else None
 
@@ -69,6 +72,64 @@ class PooledClip(Explicit):
         return shares, follow(self.pooling, u, "The prior").flatten(1).softmax(1).reshape(self.pooling.shape), precision
 
 
+class _EachResponse(Explicit):
+    """A clip of each response alone, at a learned threshold for each filter. Its slopes lie in [0, 1]."""
+
+    evaluation_cost = Cost.HEAVY
+    cocoercivity = lipschitz = 1.0
+    is_subdifferential = True
+    reach = 0
+    shift: Tensor | float = 0.0
+    _ready: Any = None
+
+    def __init__(self, filters: int, threshold: float) -> None:
+        super().__init__()
+        self.log_threshold = nn.Parameter(torch.full((filters,), math.log(threshold)))
+
+    def shifted(self, shift: Tensor) -> Self:
+        """The same with ``shift``, of shape ``(batch, filters)``, added to the logarithms of the thresholds."""
+        return self.replace(shift=shift, _ready=None)
+
+    def prepare(self, u: Tensor) -> Self:
+        return self.replace(_ready=self._coefficients(u))
+
+    def on_rows(self, u: Tensor, rows: slice) -> Tensor:
+        """The result for a band of the responses."""
+        return self.forward(u)
+
+    def _coefficients(self, u: Tensor) -> tuple[Tensor, ...]:
+        log_threshold = (follow(self.log_threshold, u, "The prior").nan_to_num() + self.shift).clamp(-20, 20)
+        return (log_threshold.exp().reshape(-1, len(self.log_threshold), *[1] * (u.ndim - 2)),)
+
+
+class SoftClip(_EachResponse):
+    """``u ↦ wu/√(1 + |u/t|²)``, with a learned weight ``w`` in (0, 1) and threshold ``t`` for each filter."""
+
+    def __init__(self, filters: int, threshold: float) -> None:
+        super().__init__(filters, threshold)
+        self.raw_weight = nn.Parameter(torch.zeros(filters))
+
+    def forward(self, u: Tensor) -> Tensor:
+        floor, precision = self._ready or self._coefficients(u)
+        return u * torch.addcmul(floor, (u * u.conj()).real, precision).rsqrt()
+
+    def _coefficients(self, u: Tensor) -> tuple[Tensor, ...]:
+        (threshold,) = super()._coefficients(u)
+        inverse = 1 + torch.exp(-bounded(follow(self.raw_weight, u, "The prior"), 15.0)).reshape(threshold.shape[1:])
+        return inverse.square(), (inverse / threshold).square()
+
+
+class HardClip(_EachResponse):
+    """The projection of each response onto ``[−t, t]``, or onto that disc if it is complex."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        (t,) = self._ready or self._coefficients(u)
+        if u.is_complex():
+            return u * ((u * u.conj()).real / t.square()).clamp_min(1).rsqrt()
+        # The backward pass of `clamp` makes masks for both bounds, and is several times slower.
+        return F.hardtanh(u / t) * t if torch.is_grad_enabled() else u.clamp(-t, t)
+
+
 class LocalWeights(Explicit):
     """``u ↦ w ⊙ u``, with weights that the caller has confined to [0, 1]."""
 
@@ -97,6 +158,25 @@ class LocalWeights(Explicit):
 
     def linear_part(self) -> Callable[[Tensor], Tensor]:
         return self.forward
+
+
+def own_groups(filters: int, groups: int) -> Tensor:
+    """Logits that give each filter mostly to one group, in runs of consecutive filters."""
+    return (2 + math.log(groups)) * (torch.arange(filters) * groups // filters == torch.arange(groups)[:, None])
+
+
+def clip_groups(u: Tensor, shares: Tensor, precision: Tensor) -> Tensor:
+    """As `PooledClip` with Huber's function of each group's length, for thresholds ``1/√precision``."""
+    return u * _mix((_mix(u * u, shares) * precision).clamp_min(1).rsqrt(), shares.T)
+
+
+def threshold_shift(
+    sigma: Tensor | float, white: Tensor | float, exponent: Tensor, span: tuple[float, float] = TRAINED_NOISE
+) -> Tensor:
+    """The logarithm of a factor on thresholds, for each sample: a power of σ, and linear outside ``span``."""
+    sigma, white = (as_scalar(value, exponent).reshape(-1, 1) for value in (sigma, white))
+    trained = (10 * sigma.clamp(*span)).log()
+    return (10 * sigma).clamp_min(1e-12).log() + (0.3 + exponent) * trained + white.log()
 
 
 def _mix(u: Tensor, matrix: Tensor) -> Tensor:

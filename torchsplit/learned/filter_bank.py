@@ -11,7 +11,11 @@ from ..component import Cost, follow
 from ..linear.base import LinearOperator
 from ..linear.convolution import Convolution
 from ..linear.convolution_norm import spectral_bound
+from ..linear.inputs import is_untraced
 from ..spaces import Scalar, ratio
+
+BAND = 2**19
+"""On a CPU and without gradients, about this many responses are made at a time."""
 
 
 class FilterBank(LinearOperator):
@@ -26,16 +30,9 @@ class FilterBank(LinearOperator):
 
     def __init__(self, channels: int, filters: int, kernel_size: int, ndim: int, max_gain: float) -> None:
         super().__init__()
-        if ndim not in (1, 2, 3):
-            raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}.")
+        check_bank(channels, kernel_size, ndim, max_gain)
         mirrors = 2 ** (ndim - 1)
-        require_size("channels", channels, 1, 1024)
         require_size("filters", filters, mirrors, 1024, multiple=mirrors)
-        require_size("kernel_size", kernel_size, 3, 31)
-        if kernel_size % 2 == 0:
-            raise ValueError(f"kernel_size must be odd, not {kernel_size}.")
-        if not 0 < max_gain <= 1e4:
-            raise ValueError(f"max_gain must be positive and at most 10000, not {max_gain}.")
         self.filters, self.max_gain = filters, float(max_gain)
         # Wide random filters train slowly, so taps beyond the central five start small.
         core = min(kernel_size, 5)
@@ -58,6 +55,8 @@ class FilterBank(LinearOperator):
     @torch.no_grad()
     def inherit(self, other: "FilterBank") -> None:
         """Take over the filters and gain of a bank that is no larger. Gray filters go to the brightness of colour."""
+        if not isinstance(other, FilterBank):
+            raise ValueError("Free filters cannot inherit from orthogonal ones.")
         old, new = other.weight, self.weight
         count, channels, margin = len(old), new.shape[1], (new.shape[-1] - old.shape[-1]) // 2
         if old.ndim != new.ndim or count > len(new) or old.shape[1] not in (1, channels) or margin < 0:
@@ -82,10 +81,33 @@ class FilterBank(LinearOperator):
         for axis in axes[:-1]:
             weight = torch.cat([weight, weight.flip(axis)])
         bound = follow(self.norm_bound(), like, "The filter bank")
-        return _Normalised(weight * (bound / spectral_bound(weight).clamp_min(1e-6)), bound)
+        return Normalised(weight * (bound / spectral_bound(weight).clamp_min(1e-6)), bound)
 
 
-class _Normalised(Convolution):
+def band_rows(x: Tensor, filters: int) -> int | None:
+    """How many rows of these images to filter at a time, or ``None`` for all at once."""
+    plain = isinstance(x, Tensor) and x.ndim == 4 and x.is_cpu and not torch.is_grad_enabled() and is_untraced(x)
+    if not plain or torch.is_autocast_enabled("cpu"):
+        return None
+    rows = max(16, BAND // max(1, len(x) * filters * x.shape[3]))
+    return rows if x.shape[2] > 2 * rows else None
+
+
+def check_bank(channels: int, kernel_size: int, ndim: int, max_gain: float) -> None:
+    """Refuse sizes that no bank of learned filters takes."""
+    if ndim not in (1, 2, 3):
+        raise ValueError(f"ndim must be 1, 2 or 3, not {ndim!r}.")
+    require_size("channels", channels, 1, 1024)
+    require_size("kernel_size", kernel_size, 3, 31)
+    if kernel_size % 2 == 0:
+        raise ValueError(f"kernel_size must be odd, not {kernel_size}.")
+    if not 0 < max_gain <= 1e4:
+        raise ValueError(f"max_gain must be positive and at most 10000, not {max_gain}.")
+
+
+class Normalised(Convolution):
+    """Filters with a mirrored boundary, whose maker has proved a bound on their norm."""
+
     bound: Tensor
 
     def __init__(self, weight: Tensor, bound: Tensor) -> None:
