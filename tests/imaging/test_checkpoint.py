@@ -69,7 +69,7 @@ def test_checkpoints_of_format_1_still_give_their_outputs(name):
 
 
 FAULTS = {
-    "newer checkpoint format 3": lambda header, _: header.update(format=3),
+    "newer checkpoint format 4": lambda header, _: header.update(format=4),
     "metadata is damaged": lambda header, _: header.pop("keywords"),
     "unknown architecture 'Transformer'": lambda header, _: header.update(architecture="Transformer"),
     "filters is 1000000000, outside": lambda header, _: header["keywords"].update(filters=10**9),
