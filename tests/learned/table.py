@@ -5,6 +5,7 @@ from torch import nn
 
 import torchsplit as ts
 from torchsplit.learned import FirmCNN, FirmMLP, GroupSpline, MonotoneMLP, PlugAndPlay, Spline
+from torchsplit.learned.reflections import Reflections
 
 
 def mlp():
@@ -27,6 +28,7 @@ LEARNED = {
     "cnn-1d": (lambda: cnn(ndim=1, depth=1), (1, 4)),
     "cnn-wide-circular": (lambda: cnn(2, ndim=1, width=9, boundary="circular"), (2, 5)),
     "cnn-3d": (lambda: cnn(ndim=3, depth=1), (1, 2, 3, 2)),
+    "reflections": (lambda: Reflections(1, 3, 6, 3, 2).at(0.3), (1, 4, 5)),
     "monotone-mlp": (lambda: MonotoneMLP(3, width=4, strong_monotonicity=0.1), (3,)),
     "plug-and-play": (lambda: PlugAndPlay(mlp()), (3,)),
     "composition": (lambda: ts.ResolventComposition(Spline(2, pieces=4), filters()), (1, 6)),

@@ -34,6 +34,7 @@ from .restorers.base import Restorer as Restorer
 from .restorers.blind import BlindRestorer as BlindRestorer
 from .restorers.fast import FastRestorer as FastRestorer
 from .restorers.firm import FirmRestorer as FirmRestorer
+from .restorers.prox import ProxRestorer as ProxRestorer
 from .restorers.scan import ScanRestorer as ScanRestorer
 from .tasks import CTReconstruction as CTReconstruction
 from .tasks import Deblurring as Deblurring

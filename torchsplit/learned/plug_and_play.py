@@ -46,7 +46,8 @@ class PlugAndPlay(MonotoneOperator):
     def prepare(self, x: Vector) -> Self:
         A: Any = self.denoiser
         if self._options == ("sigma",) and type(A).__module__.startswith("torchsplit.") and hasattr(A, "as_operator"):
-            A = A.as_operator(self.option_sigma)
+            own = A.as_operator(self.option_sigma)
+            A = own if own.has_resolvent else A  # A model with a gain above 1 is a denoiser like any other.
         if not isinstance(A, MonotoneOperator):
             return self
         A = A.prepare(x)

@@ -13,7 +13,7 @@ from torch import nn
 from ..bundled import bundled
 from ..component import Module
 from .allowance import Allowance
-from .header import ARCHITECTURES, FORMAT, SUFFIX, CheckpointInfo, read_header, require_sane
+from .header import ARCHITECTURES, FORMAT, SUFFIX, CheckpointInfo, oldest_format, read_header, require_sane
 from .weights import fill, read_weights, write_weights
 
 __all__ = ["FORMAT", "CheckpointInfo", "available_models", "checkpoint_info", "load", "save"]
@@ -95,15 +95,14 @@ def write_checkpoint(
     if not isinstance(model, nn.Module):
         raise TypeError(f"A checkpoint holds an nn.Module, not a {type(model).__name__}.")
     kind = type(model)
-    header: dict[str, Any] = {"format": FORMAT, "provenance": dict(provenance)} | ({"units": units} if units else {})
+    header: dict[str, Any] = {"provenance": dict(provenance)} | ({"units": units} if units else {})
     # A subclass would come back without its own code.
     if kind.__name__ in ARCHITECTURES and kind.__module__ == ARCHITECTURES[kind.__name__][0]:
         header |= {"architecture": kind.__name__, "keywords": model.architecture}
-        # The oldest format that can hold it, so that older releases read the file.
-        header["format"] = FORMAT if units else ARCHITECTURES[kind.__name__][1]
         require_sane(header["keywords"], "keywords", path)
     else:
         header |= {"architecture": f"{kind.__module__}.{kind.__qualname__}", "keywords": dict(keywords or {})}
+    header["format"] = oldest_format(header, list(model.state_dict()))
     write_weights(model, path, {"torchsplit": json.dumps(header, sort_keys=True)})
 
 

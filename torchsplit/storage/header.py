@@ -8,7 +8,7 @@ from typing import Any
 
 import safetensors
 
-FORMAT = 2
+FORMAT = 3
 SUFFIX = ".safetensors"
 MAX_WEIGHTS = 250_000_000
 MAX_SIZE = 1024
@@ -19,8 +19,11 @@ ARCHITECTURES = {
     "AdaptiveRestorer": ("torchsplit.imaging.restorers.adaptive", 1),
     "BlindRestorer": ("torchsplit.imaging.restorers.blind", 2),
     "ScanRestorer": ("torchsplit.imaging.restorers.scan", 2),
+    "ProxRestorer": ("torchsplit.imaging.restorers.prox", 3),
 }
 """The only classes that a file can have built, each with its module and the first format that has it."""
+LATER_KEYWORDS = {"amplification", "orthogonal", "scales"}
+"""The keywords that those classes take since format 3."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,14 @@ class CheckpointInfo:
     provenance: dict[str, Any]
     weights: int
     units: dict[str, float] = field(default_factory=dict)
+
+
+def oldest_format(header: dict[str, Any], names: list[str]) -> int:
+    """The first format that can hold this header and tensors of these names, so that older releases read the file."""
+    built = header["architecture"] in ARCHITECTURES
+    if (built and LATER_KEYWORDS & header["keywords"].keys()) or any(n.endswith("calibration.table") for n in names):
+        return 3
+    return max(ARCHITECTURES[header["architecture"]][1] if built else 2, 2 if "units" in header else 1)
 
 
 def read_header(path: Path) -> CheckpointInfo:

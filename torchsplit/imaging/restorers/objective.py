@@ -25,7 +25,7 @@ class Objective(MonotoneOperator):
 
     def __init__(self, fit: LeastSquares, prior: MonotoneOperator, weight: Tensor, *, fixed: bool = False) -> None:
         super().__init__()
-        self.fit, self.fixed = fit, fixed
+        self.fit, self.is_made_from_data = fit, not fixed
         self.prior: Any = prior
         self.hold("weight", weight)
 
@@ -39,8 +39,13 @@ class Objective(MonotoneOperator):
 
     @property
     def summands(self) -> list[MonotoneOperator] | None:
-        """The two terms, for a certificate's bound in ``y``. That holds only for a ``fixed`` prior, blind to ``y``."""
-        return [self.fit, self.weight * self.prior] if self.fixed else None
+        """The two terms, for a ``fixed`` prior, which is blind to ``y``."""
+        return None if self.is_made_from_data else self.terms_for_a_fixed_guide
+
+    @property
+    def terms_for_a_fixed_guide(self) -> list[MonotoneOperator]:
+        """The two terms, for a certificate's bound in ``y``."""
+        return [self.fit, self.weight * self.prior]
 
     @property
     def lipschitz(self) -> Tensor:
@@ -69,6 +74,6 @@ def equilibrium(tol: float = 1e-5, max_iter: int = 2000) -> Equilibrium:
     return Equilibrium(ForwardBackward(relaxation=1.0), tol=tol, max_iter=max_iter, backward_tol=1e-4)
 
 
-def for_training(network: Equilibrium, tol: float) -> Equilibrium:
+def for_training(network: Equilibrium, tol: float, backward_tol: float = 0.05) -> Equilibrium:
     """The same layer with the tolerances of training, where a gradient is noisy anyway."""
-    return Equilibrium(network.iteration, tol=tol, max_iter=network.max_iter, backward_tol=0.05)
+    return Equilibrium(network.iteration, tol=tol, max_iter=network.max_iter, backward_tol=backward_tol)
