@@ -96,7 +96,7 @@ def test_the_pair_is_a_counterexample_and_nothing_is_disturbed():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((torch.tanh, torch.ones(1, 1)), {}, "PlugAndPlay"),
+        (("tanh", torch.ones(1, 1)), {}, "an operator, a network"),
         ((ts.L1(), torch.ones(1, 1).long()), {}, "floating-point"),
         ((ts.L1(), torch.full((1, 1), torch.nan)), {}, "NaN"),
         ((ts.L1(), torch.ones(1, 1)), {"gamma": 0}, "positive"),
