@@ -80,6 +80,7 @@ from .networks import Projection as Projection
 from .networks import Snapshot as Snapshot
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled
+from .networks import audit as audit
 from .networks import certify as certify
 from .networks import solve as solve
 from .networks import solve_qp as solve_qp
@@ -142,6 +143,5 @@ from .operators import SquaredL2 as SquaredL2
 from .operators import Subspace as Subspace
 from .operators import Yosida as Yosida
 from .operators import Zero as Zero
-from .operators import audit as audit
 from .storage.checkpoint import load as load
 from .storage.checkpoint import save as save

@@ -1,3 +1,4 @@
+from .certificates.auditing import audit as audit
 from .certificates.certificate import certify as certify
 from .certificates.report import Certificate as Certificate
 from .engine.loop import Progress as Progress

@@ -15,6 +15,8 @@ from .claims import Claim, linear_claims, monotone_claims
 
 _RADII = (1.0, 0.1, 0.01)
 """The distances between the two points of a pair, relative to the size of the input."""
+GAIN, RADIUS = "gain", "spectral radius"
+"""The names of a network's findings."""
 
 
 class Finding(NamedTuple):
@@ -22,7 +24,7 @@ class Finding(NamedTuple):
 
     Attributes:
         claim: what was tested.
-        declared: the limit that the operator claims.
+        declared: the limit that the operator claims, or that a network's certificate gives. Infinite if there is none.
         found: the same quantity at ``pair``.
         violated: whether ``pair`` breaks the claim by more than the tolerance and rounding.
         sample: the sample of the batch in which it was found.
@@ -53,17 +55,46 @@ class Audit(NamedTuple):
         """Whether no counterexample was found. That proves nothing."""
         return not any(finding.violated for finding in self.findings.values())
 
+    @property
+    def evidence(self) -> str:
+        """The kind of statement that an audit makes: ``"measured"``, and never proved."""
+        return "measured"
+
+    @property
+    def gain(self) -> float | None:
+        """For a network, the largest gain found. The true one may be larger."""
+        return self.findings[GAIN].found if GAIN in self.findings else None
+
+    @property
+    def spectral_radius(self) -> float | None:
+        """For a network that runs an iteration, an estimate of its spectral radius at the point reached."""
+        return self.findings[RADIUS].found if RADIUS in self.findings else None
+
     def __bool__(self) -> bool:
         return self.passed
 
     def __repr__(self) -> str:
         verdict = "no counterexample found, which is not a proof" if self.passed else "counterexample found"
+        column = "declared"
+        if GAIN in self.findings:
+            verdict, column = "measured at this input, which is not a proof" if self.passed else verdict, "certified"
         width = max(len(name) for name in self.findings)
-        rows = [
-            f"  {f.claim:<{width}}  {f.declared:>10.5g}  {f.found:>11.5g}  {'VIOLATED' if f.violated else 'held'}"
-            for f in self.findings.values()
-        ]
-        return "\n".join([f"Audit of {self.operator}: {verdict}.", f"  {'':<{width}}    declared  worst found", *rows])
+        rows = [f"Audit of {self.operator}: {verdict}.", f"  {'':<{width}}  {column:>10}  worst found"]
+        for f in self.findings.values():
+            free = f.declared == math.inf and GAIN in self.findings
+            limit, outcome = ("none", "") if free else (f"{f.declared:.5g}", "VIOLATED" if f.violated else "held")
+            rows.append(f"  {f.claim:<{width}}  {limit:>10}  {f.found:>11.5g}  {outcome}".rstrip())
+        return "\n".join(rows)
+
+
+def checked_input(x: Vector) -> Vector:
+    """A copy of an audit's input in full precision, or a clear error."""
+    x = as_vector(x)
+    if not all(t.ndim > 0 and t.numel() > 0 and (t.is_floating_point() or t.is_complex()) for t in leaves(x)):
+        raise TypeError("audit needs a non-empty floating-point or complex input, with the batch as dimension 0.")
+    require_finite(x, "The input of audit")
+    with torch.inference_mode(False):
+        return blockwise(lambda t: t.detach().to(torch.promote_types(t.dtype, torch.float32), copy=True), x)
 
 
 def audit(
@@ -92,18 +123,14 @@ def audit(
     if not isinstance(operator, MonotoneOperator | LinearOperator):
         raise TypeError(
             f"audit takes a MonotoneOperator or a LinearOperator, not {type(operator).__name__}. "
-            "Wrap a denoiser in ts.learned.PlugAndPlay."
+            "For a network, use ts.audit. To test a denoiser as a resolvent, wrap it in ts.learned.PlugAndPlay."
         )
     if iterations < 1 or not tolerance >= 0:
         raise ValueError(f"audit needs iterations ≥ 1 and tolerance ≥ 0, not {iterations} and {tolerance}.")
-    x = as_vector(x)
-    if not all(t.ndim > 0 and t.numel() > 0 and (t.is_floating_point() or t.is_complex()) for t in leaves(x)):
-        raise TypeError("audit needs a non-empty floating-point or complex input, with the batch as dimension 0.")
-    require_finite(x, "The input of audit")
+    x = checked_input(x)
     if gamma is not None and not bool(torch.as_tensor((gamma > 0) & (gamma < math.inf)).all()):
         raise ValueError(f"gamma must be positive and finite, not {gamma}.")
     with torch.inference_mode(False), torch.no_grad(), full_precision(leaves(x)[0].device):
-        x = blockwise(lambda t: t.detach().to(torch.promote_types(t.dtype, torch.float32), copy=True), x)
         prepared = operator.prepare(x)
         if isinstance(prepared, LinearOperator):
             claims = linear_claims(prepared)

@@ -18,6 +18,7 @@ from ...iterations.wrappers.base import layers_of
 from ...spaces import Vector, leaves
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
+from .coverage import AROUND, FREE, UNKNOWN, coverage, is_guided, is_made_from_data
 from .finite import finite_gain, last_residual, shares_taken
 from .hypotheses import hypotheses_of, is_ours, notes_on
 from .report import Certificate, claim, of_module, plain, weakest
@@ -31,6 +32,9 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
     This runs the network once, and leaves its buffers and the random generator as they were. For a bare iteration it
     runs a default `Equilibrium`. For a module of your own, the report lists under ``networks`` each splitting network
     that the call runs, and claims nothing of the code around them.
+
+    Read ``covers`` first. ``status`` says how well the theorem's hypotheses are shown, and a theorem about a limit may
+    say nothing of the output at hand.
 
     Args:
         net: any module.
@@ -48,12 +52,19 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
         raise TypeError(f"certify takes an nn.Module and the arguments of its call, not a {type(net).__name__}.")
     staged = callable(getattr(net, "problem", None)) and hasattr(net, "guarantee")
     arguments = arguments if x0 is ... else (x0, *arguments)
-    with _left_as_it_was(net), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        # A subclass that has its own forward may do anything with its last stage.
-        if staged and is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind))):
+    with left_as_it_was(net), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # A subclass that has its own forward, or a hook, may do anything with the result.
+        unchanged = is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind))) and not (
+            net._forward_hooks or net._forward_pre_hooks
+        )
+        if unchanged and hasattr(net, "_certificate"):  # A layer of ours that is no iteration states its own.
+            return cast(Any, net)._certificate(*arguments, **keywords)
+        if staged and unchanged:
             network, x0, operators = cast(Any, net).problem(*arguments, **keywords)
             report = certify(network, x0, **operators)
             report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
+            if not is_ours(next(kind for kind in type(net).__mro__ if "problem" in vars(kind))):
+                report |= {"covers": "limit", "summary": AROUND}  # Its operators may depend on y in any way.
             word = "" if is_ours(type(net)) else ", as declared and not checked"
             report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
             return report
@@ -64,11 +75,13 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
         if calls and calls[-1][0].network is network and _equal(output, calls[-1][0].output()):
             return Certificate(calls[-1][1], network=type(net).__name__)
     names = {part: name for name, part in net.named_modules()}
-    return of_module(type(net).__name__, [Certificate(report, name=names.get(call.network)) for call, report in calls])
+    reports = [Certificate(report, name=names.get(call.network)) for call, report in calls]
+    summary = FREE if any(part.summary == FREE for part in reports) else AROUND if reports else UNKNOWN
+    return of_module(type(net).__name__, reports, summary)
 
 
 @contextmanager
-def _left_as_it_was(net: nn.Module) -> Iterator[None]:
+def left_as_it_was(net: nn.Module) -> Iterator[None]:
     """A call in training mode moves buffers, such as a spectral norm's, so the next would see other weights."""
     buffers = [(t, t.clone()) for t in net.buffers() if not nn.parameter.is_lazy(t) and t.layout == torch.strided]
     compiled = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
@@ -102,6 +115,8 @@ def _certify(call: Call) -> Certificate:
     parts, terms = layers_of(layers[-1]), Terms(plans[-1], x0)
     conclusions, notes = [], notes_on(plans[-1])
     error = gain = None
+    derived = is_made_from_data(plans[-1].ops)
+    name, others = ("lipschitz_for_a_guide", "the guide and all") if derived else ("lipschitz", "all")
     if status != "unknown":
         conclusions = _convergence(layers, plans, unrolled, terms, status)
         whose = "the last layer's solution" if len(layers) > 1 else "the solution"
@@ -118,12 +133,12 @@ def _certify(call: Call) -> Certificate:
         found = None if unrolled else terms.gain()
         if found is not None:
             gain, firm = found
-            text = f"With all other operators held fixed, the solution is {'firmly nonexpansive and ' * firm}Lipschitz"
-            conclusions.append(claim(f"{text} in the measurement", status, gain, name="lipschitz"))
+            text = f"With {others} other operators held fixed, the solution is {'firmly nonexpansive and ' * firm}"
+            conclusions.append(claim(f"{text}Lipschitz in the measurement", status, gain, name=name))
         if unrolled and (finite := finite_gain(call)) is not None:
-            gain, held = finite[0], "all other operators" if finite[1] else "the start and all other operators"
+            gain, held = finite[0], f"{'' if finite[1] and not derived else 'the start and '}{others} other operators"
             text = f"With {held} held fixed, the output of these {depth} layers is Lipschitz in the measurement"
-            conclusions.append(claim(text, status, gain, name="lipschitz"))
+            conclusions.append(claim(text, status, gain, name=name))
     if unrolled and gain is None:
         notes.append("There is no bound on how much these layers amplify a change in the measurement.")
     taken = shares_taken(call)
@@ -137,8 +152,12 @@ def _certify(call: Call) -> Certificate:
     if len(layers) > 1:
         notes.append("The layers are untied: no theorem says that they approach one point or solve one problem.")
     notes.append("These statements are about exact arithmetic.")
+    guided = any(is_guided(plan.ops) for plan in plans)
+    covers, summary = coverage(status, plain(gain), plain(error), guided=guided, free=taken is not None)
     return Certificate(
         network=kind,
+        covers=covers,
+        summary=summary,
         method=" of ".join(type(part).__name__ for part in parts),
         problem=str(parts[-1].problem) or "its own problem",
         theorem="; with ".join(part.theorem or "none stated" for part in reversed(parts)),
@@ -146,7 +165,7 @@ def _certify(call: Call) -> Certificate:
         hypotheses=hypotheses,
         conclusions=conclusions,
         error_bound=plain(error),
-        lipschitz=plain(gain),
+        lipschitz=None if derived else plain(gain),
         residual=plain(last_residual(call)),
         taken=taken,
         margins=margins,

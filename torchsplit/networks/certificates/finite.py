@@ -53,14 +53,27 @@ def _data_term(plan: Plan, like: Any) -> tuple[str, Any, Scalar] | None:
     return None
 
 
+def start_multiples(x0: Any, fit: Any) -> list[Tensor | None]:
+    """The multiples of ``y`` and of ``H*y`` that the start is, for each sample: 0 where it is none.
+
+    Where the data are zero no multiple can be read off, so 1 is taken, and a bound then covers the smaller ones too.
+    """
+    multiples: list[Tensor | None] = []
+    for source in (fit.y, fit.H.adjoint(fit.y)):
+        if [(t.shape, t.dtype) for t in leaves(source)] != [(t.shape, t.dtype) for t in leaves(x0)]:
+            multiples.append(None)
+            continue
+        factor = torch.where(norm(source) > 0, ratio(inner(x0, source), inner(source, source)), 1)
+        parallel = norm(x0 - scale(factor, source)) <= 1e-4 * norm(x0)
+        multiples.append(torch.where(parallel, factor, 0))
+    return multiples
+
+
 def _start_gain(x0: Any, fit: Any) -> Scalar:
     """The gain of the start in ``y``, if it is a multiple of ``y`` or of ``H*y``. Any other start is held fixed."""
     gain = as_scalar(0.0, x0)
-    for source, bound in ((fit.y, 1.0), (fit.H.adjoint(fit.y), fit.H.norm_bound())):
-        if [(t.shape, t.dtype) for t in leaves(source)] == [(t.shape, t.dtype) for t in leaves(x0)]:
-            factor = ratio(inner(x0, source), inner(source, source))
-            parallel = norm(x0 - scale(factor, source)) <= 1e-4 * norm(x0)
-            gain = gain.maximum(torch.where(parallel, factor.abs() * bound, 0))
+    for factor, bound in zip(start_multiples(x0, fit), (1.0, fit.H.norm_bound()), strict=True):
+        gain = gain if factor is None else gain.maximum(factor.abs() * bound)
     return gain
 
 

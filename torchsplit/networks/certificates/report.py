@@ -5,7 +5,7 @@ import math
 import sys
 import textwrap
 import unicodedata
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -19,7 +19,10 @@ _HEADINGS = {
     "unknown": "Unknown",
 }
 _MARKS = {"proved": "", "declared": " [as declared]", "unknown": " [not shown]"}
-
+_UNPROVED = {
+    "calibrated": "Calibrated, so true with a probability on data like the calibration's",
+    "measured": "Measured at this call, and not proved",
+}
 
 _SPELLED = {"∈": "in", "−": "-", "⁻": "^-", "≤": "<=", "≥": ">=", "‖": "||", "□": "[]", "⊥": "_|_", "λ": "lambda"}
 
@@ -34,7 +37,9 @@ def is_positive(constant: Scalar | None) -> bool:
     return constant is not None and bool(torch.as_tensor(constant, dtype=torch.float64).gt(0).all())
 
 
-def claim(statement: str, evidence: Evidence, value: Scalar | None = None, **more: Any) -> dict[str, Any]:
+def claim(
+    statement: str, evidence: Evidence | Literal["calibrated", "measured"], value: Scalar | None = None, **more: Any
+) -> dict[str, Any]:
     """One hypothesis or conclusion. A value that is NaN shows nothing, whatever the evidence."""
     if value is not None and torch.as_tensor(value).isnan().any():
         statement, evidence = f"{statement} (its value is NaN)", "unknown"
@@ -55,6 +60,9 @@ class Certificate(dict[str, Any]):
 
     Attributes:
         network: the kind of network.
+        covers: what the conclusions are about. ``"output"``: there is a bound on what the call returns. ``"guide"``:
+            there is such a bound for a fixed guide. ``"limit"``: neither, so nothing is proved of this output.
+        summary: the same in a plain sentence, with which the printed report begins.
         method: the method, with its wrappers.
         problem: the inclusion that it solves.
         theorem: the statement that applies.
@@ -90,38 +98,44 @@ class Certificate(dict[str, Any]):
         return "".join(_printable(symbol, encoding) for symbol in self._text())
 
     def _text(self) -> str:
-        if "networks" in self:
-            lines = [f"{self.network}: runs {self.method}", f"Status: {self.status}", *_section("Notes", self.notes)]
-            for part in self.networks:
-                lines += ["", f"{part.name or 'Built in the call'}:", textwrap.indent(part._text(), "    ")]
-            return "\n".join(lines)
-        lines = [
-            f"{self.network}: {self.method} for {self.problem}",
-            f"Theorem: {self.theorem}",
-            f"Status: {self.status}",
-        ]
-        for evidence, heading in _HEADINGS.items():
-            lines += _section(heading, [_line(item) for item in self.hypotheses if item["evidence"] == evidence])
-        follows = [_line(item) + _MARKS[item["evidence"]] for item in self.conclusions]
-        lines += _section("What follows", follows or ["Nothing is certified."])
-        return "\n".join(lines + _section("Notes", self.notes))
+        modular = "networks" in self and not self.conclusions
+        what = f"runs {self.method}" if modular else f"{self.method} for {self.problem}"
+        about = " (of the limit, and not of this output)" * (self.covers == "limit" and self.status != "unknown")
+        lines = [f"{self.network}: {what}", self.summary, f"Status: {self.status}{about}"]
+        if not modular:
+            lines.append(f"Theorem: {self.theorem}")
+            for evidence, heading in _HEADINGS.items():
+                lines += _section(heading, [_line(item) for item in self.hypotheses if item["evidence"] == evidence])
+            follows = [_line(c) + _MARKS[c["evidence"]] for c in self.conclusions if c["evidence"] in _MARKS]
+            lines += _section("What follows", follows or ["Nothing is certified."])
+            for evidence, heading in _UNPROVED.items():
+                lines += _section(heading, [_line(item) for item in self.conclusions if item["evidence"] == evidence])
+        lines += _section("Notes", self.notes)
+        for part in self.get("networks", []):
+            lines += ["", f"{part.name or 'Built in the call'}:", textwrap.indent(part._text(), "    ")]
+        return "\n".join(lines)
 
 
-def of_module(kind: str, networks: list[Certificate]) -> Certificate:
+def stated(network: str, **entries: Any) -> Certificate:
+    """A certificate with these entries, and the others empty. It covers the output, unless they say otherwise."""
+    empty: dict[str, Any] = dict.fromkeys(["error_bound", "lipschitz", "residual", "taken"])
+    empty |= {"hypotheses": [], "conclusions": [], "margins": {}, "notes": []}
+    status = weakest(*[item["evidence"] for item in entries.get("hypotheses", [])])
+    return Certificate({"network": network, "covers": "output", "status": status} | empty | entries)
+
+
+def of_module(kind: str, networks: list[Certificate], summary: str) -> Certificate:
     """The certificate of a module that runs these networks."""
     margins = [item for part in networks for item in part.margins.items()]
-    return Certificate(
-        network=kind,
+    return stated(
+        kind,
+        covers="limit",
+        summary=summary,
         method=", ".join(dict.fromkeys(part.method for part in networks)) or "no splitting network",
         problem="; ".join(dict.fromkeys(part.problem for part in networks)),
         theorem="; ".join(dict.fromkeys(part.theorem for part in networks)),
         status=weakest(*[part.status for part in networks]) if networks else "unknown",
         hypotheses=[item for part in networks for item in part.hypotheses],
-        conclusions=[],
-        error_bound=None,
-        lipschitz=None,
-        residual=None,
-        taken=None,
         margins={name: min(value for other, value in margins if other == name) for name, _ in margins},
         notes=[
             f"Nothing is claimed of the code around the splitting networks, so nothing of the output of {kind}.",
@@ -150,10 +164,11 @@ def _section(heading: str, items: list[str]) -> list[str]:
 def _line(item: dict[str, Any]) -> str:
     if item["value"] is None:
         return item["statement"]
-    limit = f" < {_shown(item['limit'])}" if "limit" in item else ""
-    return f"{item['statement']}: {_shown(item['value'])}{limit}"
+    limit = f" < {shown(item['limit'])}" if "limit" in item else ""
+    return f"{item['statement']}: {shown(item['value'])}{limit}"
 
 
-def _shown(value: Any) -> str:
+def shown(value: Any) -> str:
+    """A plain value as text."""
     numbers = value if isinstance(value, list) else [value]
     return show(torch.tensor([math.inf if number is None else number for number in numbers], dtype=torch.float64))

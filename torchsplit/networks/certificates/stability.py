@@ -12,7 +12,8 @@ from ...operators.arithmetic import Sum
 from ...operators.base import Zero, cocoercivity_of, is_smooth
 from ...operators.calculus.composite import Composite
 from ...operators.calculus.product import Product
-from ...spaces import Vector, as_scalar, norm, reciprocal, scale, subtract_scaled
+from ...spaces import Vector, as_scalar, ratio, reciprocal
+from .distance import distance_bound
 from .report import is_positive
 
 
@@ -26,7 +27,7 @@ class Terms:
         self.plain: list[Any] = [term for term in plain if type(term) is not Zero]
         self.composite: list[Any] = [(ops.B, ops.L)] if len(plain) < len(terms) else []
         self.D_inverse: Any = ops.D_inverse if Term.LBD in terms else Zero()
-        self.summands = [part for term in self.plain for part in term.summands or [term]]
+        self.summands = [part for term in self.plain for part in term.summands or _held_terms(term)]
         self.mu = self._mu(self.plain)
         self.is_strongly_monotone = bool((self.mu > 0).all())
 
@@ -47,20 +48,10 @@ class Terms:
         return self.is_strongly_monotone and smooth and len(kinked) <= 1 and all(A.has_resolvent for A in kinked)
 
     def error_bound(self, x: Vector) -> Tensor:
-        """A bound on ``‖x − x*‖`` for any ``x``.
-
-        With ``F`` the single-valued terms, ``p = J_γA(x − γFx)`` has ``u = (x − p)/γ − Fx + Fp`` in ``(A + F)p``, so
-        ``‖p − x*‖ ≤ ‖u‖/μ``. The last term allows for rounding in ``u``.
-        """
+        """A bound on ``‖x − x*‖`` for any ``x``."""
         smooth = [term for term in self.plain if is_smooth(term)] + [Composite(B, L) for B, L in self.composite]
         (A,) = [term for term in self.plain if not is_smooth(term)] or [Zero()]
-        F: Any = Sum(smooth) if smooth else Zero()
-        gamma = as_scalar(1 / (F.lipschitz + self.mu) if A.natural_step is None else A.natural_step, x)
-        pull = F(x)
-        p = A.resolvent(subtract_scaled(x, gamma, pull), gamma)
-        u = scale(1 / gamma, x - p) - pull + F(p)
-        rounding = 16 * torch.finfo(gamma.dtype).eps * (norm(x) / gamma + F.term_size(x))
-        return norm(x - p) + (norm(u) + rounding) / self.mu
+        return distance_bound(A, Sum(smooth) if smooth else Zero(), self.mu, x)
 
     def only_fit(self) -> Any:
         """The data term, if there is just one. A second, however deep in an operator, may hold the same ``y``."""
@@ -70,10 +61,11 @@ class Terms:
         return fits[0] if len(fits) == 1 and not hidden else None
 
     def gain(self) -> tuple[Tensor, bool] | None:
-        """The solution's Lipschitz constant in the ``y`` of the one data term, and whether ``H`` is the identity.
+        """The solution's Lipschitz constant in the ``y`` of the one data term, and whether it is firm.
 
-        Monotonicity gives ``w‖HΔx‖² + μ′‖Δx‖² ≤ w⟨HΔx, Δy⟩``, where ``μ′`` belongs to the other terms. Each of the
-        three bounds below follows from it, and so does firm nonexpansiveness for ``H = Id``.
+        Monotonicity gives ``w‖HΔx‖² + μ′‖Δx‖² ≤ w⟨HΔx, Δy⟩``, where ``μ′`` belongs to the other terms. That may be
+        negative. The first bound below uses ``‖HΔx‖ ≤ ‖H‖‖Δx‖``, the second holds for ``μ′ > 0``, and the third uses
+        ``‖HΔx‖ ≥ h‖Δx‖``. For ``H = Id`` and ``μ′ ≥ 0`` the inequality is firm nonexpansiveness.
         """
         fit = self.only_fit()
         if fit is None or not self.is_strongly_monotone:
@@ -83,8 +75,15 @@ class Terms:
         if not (w > 0).all():
             return None
         others = self._mu([term for term in self.summands if term is not fit])
-        bound = torch.minimum(w * H.norm_bound() / self.mu, (w * reciprocal(others)).sqrt() / 2)
-        return torch.minimum(bound, as_scalar(reciprocal(H.lower_bound()), self.like)), type(H) is Identity
+        bound = torch.minimum(w * H.norm_bound() / self.mu, (w * reciprocal(others.clamp_min(0))).sqrt() / 2)
+        h = as_scalar(H.lower_bound(), self.like)
+        third = reciprocal((h + ratio(others.clamp_max(0), w * h)).clamp_min(0))
+        return torch.minimum(bound, as_scalar(third, self.like)), type(H) is Identity and bool((others >= 0).all())
+
+
+def _held_terms(term: Any) -> list[Any]:
+    """The terms of an operator that keeps them from other callers, since one of them was made from the data."""
+    return getattr(term, "terms_for_a_fixed_guide", None) or [term]
 
 
 def _parallel_sum_has_full_domain(B: Any, D_inverse: Any) -> bool:

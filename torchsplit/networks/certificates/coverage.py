@@ -1,0 +1,47 @@
+"""Whether a certificate says anything about the output that the caller gets, in one plain sentence."""
+
+from typing import Any, Literal, TypeAlias
+
+from ...iterations.core.roles import Operators
+from ...learned.activations import LocalWeights
+from .report import shown
+
+Covers: TypeAlias = Literal["output", "guide", "limit"]
+
+NOTHING = "Nothing is proved of this output"
+FREE = (
+    f"{NOTHING}. The network has a free part, and the theorem is only about the limit of running on for ever. For a "
+    "guarantee, wrap it in ts.imaging.Confined, or let a firmly nonexpansive prox such as prox-gray do the learning."
+)
+UNBOUNDED = (
+    f"{NOTHING}: the theorem is only about the limit of the iteration. A bound needs a data term or a prior that is "
+    "strongly monotone, an Unrolled of a method that has a gain bound, or ts.imaging.Confined."
+)
+UNKNOWN = f"{NOTHING}, nor of a limit, since a hypothesis is unknown. ts.audit can measure its gain."
+AROUND = (
+    f"{NOTHING}, since the code around its splitting networks is not checked. For a guarantee, certify such a network "
+    "by itself, or wrap the module in ts.imaging.Confined."
+)
+
+
+def is_made_from_data(ops: Operators) -> bool:
+    """Whether a model has computed one of these operators from the measurement."""
+    return any(vars(part).get("is_made_from_data") for part in ops.parts())
+
+
+def is_guided(ops: Operators) -> bool:
+    """Whether these operators depend on a guide, which a bound holds fixed."""
+    return is_made_from_data(ops) or any(isinstance(part, LocalWeights) for part in ops.parts())
+
+
+def coverage(status: str, gain: Any, error: Any, *, guided: bool, free: bool) -> tuple[Covers, str]:
+    """What a call's conclusions cover, and the sentence that says so. ``gain`` and ``error`` are plain values."""
+    if status == "unknown" or free or (gain is None and error is None):
+        return "limit", UNKNOWN if status == "unknown" else FREE if free else UNBOUNDED
+    bounds = [] if gain is None else [f"moves at most {shown(gain)} times as far as the measurement does"]
+    bounds += [] if error is None else [f"is within {shown(error)} of its problem's one solution"]
+    claimed = ", and ".join(bounds) + "." + " Its gain has no bound." * (gain is None)
+    word = "Proved" if status == "proved" else "On what you declared, this follows"
+    if guided:
+        return "guide", f"{word} for a fixed guide: the output {claimed} The guide itself may move with the data."
+    return "output", f"{word} of this output: it {claimed}"
