@@ -1,5 +1,7 @@
 """Whatever a proposal does, the method converges, and soon."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -10,7 +12,7 @@ from tests.iterations.problems import data
 from tests.iterations.table import every_method
 from torchsplit.spaces import as_vector, blockwise, leaves
 
-pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning", "ignore:Safeguarded refused")
 PROPOSALS = {
     "NaN": lambda z, _: blockwise(lambda t: t * torch.nan, z),
     "huge": lambda z, _: blockwise(lambda t: t + 1e30, z),
@@ -111,3 +113,61 @@ def test_a_candidate_of_another_shape_is_refused():
     method, x0 = lasso()
     with pytest.raises(ValueError, match="point of the method's space"):
         ts.solve(ts.Safeguarded(method, lambda z, _: z[:, :3]), x0)
+
+
+BREAKS_AT_ZERO = {
+    "0/0": lambda w, g: w * g / g.norm(dim=1, keepdim=True),
+    "a weight over zero": lambda w, g: w / g.norm(dim=1, keepdim=True) * g,
+    "a layer on NaN": lambda w, g: nn.functional.linear(g / g.abs(), w * torch.eye(2)).tanh(),
+    "finite, with an infinite slope": lambda w, g: (w * g).abs().sqrt() * g.sign() + 1e9 * (g == 0),
+}
+
+
+@pytest.mark.parametrize("name", BREAKS_AT_ZERO)
+@pytest.mark.parametrize(("training", "checkpoint"), [(False, False), (True, False), (True, True)])
+def test_a_refused_sample_leaves_the_others_gradients_as_they_are_alone(name, training, checkpoint):
+    def gradients(y):
+        w, weight = nn.Parameter(torch.tensor(0.7)), nn.Parameter(torch.tensor(1.0))
+        layer = ts.Safeguarded(ts.ForwardBackward(), lambda z, c: z - BREAKS_AT_ZERO[name](w, c.operators.C(z)), free=2)
+        net = ts.Unrolled(layer, 2, checkpoint=checkpoint).train(training)
+        x = net(torch.zeros_like(y), C=ts.LeastSquares(ts.Identity(), y, weight=weight))
+        return torch.autograd.grad(x[0].sum(), (w, weight))
+
+    y = torch.tensor([[1.0, 2.0], [0.0, 0.0]])
+    assert_close(gradients(y), gradients(y[:1]))
+
+
+@pytest.mark.parametrize("way", ["context", "closure", "torch.func"])
+def test_a_lesson_reaches_the_proposals_weights_and_nothing_else(way):
+    def output(y, weight, w, plain=False):
+        def proposal(z, context):
+            return z + w * (z - y if way == "closure" else context.operators.C(z))
+
+        method = ts.ForwardBackward(step=0.5, relaxation=1.0)
+        net = ts.Unrolled(method if plain else ts.Safeguarded(method, proposal), 3)
+        return net(0.1 * y, C=ts.LeastSquares(ts.Identity(), y, weight=weight)).sum()
+
+    inputs = [torch.tensor(value, requires_grad=True) for value in ([[1.0, 2.0]], 1.0, 50.0)]
+    with pytest.warns(UserWarning, match="refused the proposal in every layer.*free=3"):
+        if way == "torch.func":
+            found = torch.func.grad(output, (0, 1, 2))(*inputs)
+        else:
+            found = torch.autograd.grad(output(*inputs), inputs)
+    assert_close(found[:2], torch.autograd.grad(output(*inputs, plain=True), inputs[:2]))
+    assert found[2].abs() > 0.01
+
+
+def test_an_imaging_network_is_told_to_be_free():
+    warnings.simplefilter("error")
+    H = ts.Mask(torch.rand(8, 8) < 0.5)
+    y, cnn = H(torch.rand(1, 1, 8, 8)), nn.Conv2d(1, 1, 3, padding=1)
+    method, fit = ts.ForwardBackward(step=1.0, relaxation=1.0), ts.LeastSquares(H, y)
+    with pytest.warns(UserWarning, match="free=4"):
+        assert_close(ts.Unrolled(ts.Safeguarded(method, lambda z, _: cnn(z)), 4)(y, C=fit), y)
+    layer = ts.Safeguarded(method, lambda z, _: cnn(z), free=4)
+    assert not ts.Unrolled(layer, 4)(y, C=fit).allclose(y)
+    with pytest.warns(UserWarning, match="no gradient in an Equilibrium.*Train it in an Unrolled"):
+        ts.Equilibrium(layer)(y, C=fit)
+    ts.Equilibrium(layer).eval()(y, C=fit)
+    fit = ts.LeastSquares(H, y.requires_grad_())
+    ts.Equilibrium(ts.Safeguarded(method, lambda z, context: z - context.operators.C(z)))(y, C=fit)

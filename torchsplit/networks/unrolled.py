@@ -15,6 +15,7 @@ from ..iterations.core.plan import Plan, State
 from ..iterations.core.roles import Prepared
 from ..iterations.core.watch import Call, is_watched, report
 from ..iterations.wrappers.base import layers_of
+from ..iterations.wrappers.safeguarded import warn_if_never_taken
 from ..precision import full_precision, full_precision_backward
 from ..spaces import Vector, as_lists, leaves
 from .engine.compiled import stepper
@@ -146,14 +147,16 @@ class Unrolled(nn.Module):
         with full_precision(leaves(x0)[0].device):
             with checks_together():
                 layers, plans = self._bind(x0, count, operators)
-            state, outputs, states, watched = plans[0].start(x0), [], [], is_watched()
+            state, outputs, states, taken, watched = plans[0].start(x0), [], [], [], is_watched()
             if warm_start is not None:
                 state = plans[0].warm_start(warm_point(warm_start, state))
             for n, (plan, after) in enumerate(self._run(layers, plans, state, count)):
+                taken.append(plan.taken(after))
                 if watched:
                     states.append(after)
                 if every or n == count - 1:
                     outputs.append(after.point if whole else plan.read(after))
+            warn_if_never_taken(taken, outputs[-1])
             report(lambda: Call(self, layers, plans, x0, lambda: plan.read(after), count, states))
         for t in leaves(outputs):
             full_precision_backward(t)
