@@ -96,6 +96,12 @@ def test_gradients_in_the_point_and_in_all_the_data(depth, curved):
         assert_close((gradient * v).sum(), (up - down) / 2e-6, atol=1e-4, rtol=1e-4)
 
 
+def test_a_sparse_matrix_gets_the_gradient_of_a_dense_one():
+    G, z = randn(3, 5).requires_grad_(), 3 * randn(2, 5)
+    outputs = [ts.Projection((ts.Box(high=0.1), L))(z).sum() for L in (ts.Matrix(G), ts.SparseMatrix(G.to_sparse()))]
+    assert_close(*[torch.autograd.grad(output, G) for output in outputs])
+
+
 def test_single_precision_data_that_repeat_each_other_are_no_contradiction():
     z = torch.randn(4, 10)
     x = ts.Projection(ts.Simplex(), ts.AffineSet(torch.full((2, 10), 0.1), 0.1))(z)
@@ -110,6 +116,11 @@ def test_a_depth_reports_its_violation():
     assert_close(violation, (x @ G.T - h).amax(1).relu())
     assert_close(layer.violation(z), torch.cat([z @ G.T - h, (z @ A.T - b).abs()], 1).amax(1))
     assert layer.solve(z, depth=1500).violation.max() < 1e-6
+    report = ts.certify(layer, z)
+    assert (report.covers, report.lipschitz, report.conclusions[-1]["value"]) == ("limit", None, violation.tolist())
+    layer.depth = None
+    report = ts.certify(layer, z)
+    assert (report.status, report.covers, report.lipschitz) == ("proved", "output", 1)
 
 
 def test_a_solve_that_is_cut_short_warns():

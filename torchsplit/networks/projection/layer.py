@@ -13,8 +13,10 @@ from ...iterations.core.base import as_start
 from ...operators.closed_forms.flats import AffineSet
 from ...precision import full_precision, full_precision_backward
 from ...pullback import refuse_tangent
-from ...spaces import norm, real_dtype
+from ...spaces import leaves, norm, real_dtype
+from ..certificates.report import Certificate
 from ..engine.shortfall import ConvergenceWarning
+from .certificate import certificate
 from .constraints import Constraint, as_constraint, gains, violations
 from .lifting import Lifting, MapLifting
 from .matrices import Kept, MatrixLifting, matrices_of
@@ -77,9 +79,24 @@ class Projection(nn.Module):
 
     def solve(self, z: Tensor, *constraints: Any, depth: int | None = None, tol: float | None = None) -> Projected:
         """As a call, but with each sample's violation and count of iterations."""
+        return self._run(z, constraints, depth, tol)[0]
+
+    def _certificate(
+        self, z: Tensor, *constraints: Any, depth: int | None = None, tol: float | None = None
+    ) -> Certificate:
+        result, met = self._run(z, constraints, depth, tol)
+        # No statement needs a map's norm, so one that is only estimated weakens none.
+        proved = all(constraint.evidence() == "proved" for constraint in self._checked(z, constraints)[1])
+        depth = self.depth if depth is None else depth
+        return certificate(result.violation, "proved" if proved else "declared", met=met, depth=depth)
+
+    def _run(
+        self, z: Tensor, constraints: Sequence[Any], depth: int | None, tol: float | None
+    ) -> tuple[Projected, bool]:
+        """The result, and whether it is known to meet the tolerance."""
         depth, tol = self.depth if depth is None else depth, self.tol if tol is None else tol
         if depth is None and torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self.solve)(z, *constraints, tol=tol)
+            return torch.compiler.disable(self._run)(z, constraints, None, tol)
         _check_options(tol, depth, self.max_iter)
         z, given = self._checked(z, constraints)
         require_finite(z, "The point to project")
@@ -90,13 +107,15 @@ class Projection(nn.Module):
             x = x.to(z.dtype)
             with torch.no_grad():
                 returned = x.detach().to(wide.dtype)
-                found = violations(rows, returned)
+                found, met = violations(rows, returned), False
                 if is_concrete(x) and not is_captured(x):
                     allowed = goal.allowed(gains(rows, wide), norm(returned), norm(wide))
-                    _warn_of_shortfall(found, allowed, end, goal, depth)
+                    met = bool((found <= allowed).all() and (end is None or end.converged.all()))
+                    if not met:
+                        _warn_of_shortfall(found, goal, depth)
         full_precision_backward(x)
         iterations = torch.full((len(z),), depth or 0, device=z.device) if end is None else end.iterations
-        return Projected(x, found.amax(0).to(real_dtype(z)), iterations)
+        return Projected(x, found.amax(0).to(real_dtype(z)), iterations), met
 
     def violation(self, x: Tensor, *constraints: Any) -> Tensor:
         """The violation of anyone's point, for each sample: the largest entry of ``|Lx − proj(Lx)|``.
@@ -147,19 +166,22 @@ def _widened(z: Tensor, constraints: Sequence[Constraint]) -> Tensor:
 
 
 def _parts(constraints: Sequence[Constraint]) -> list[nn.Module]:
-    return [part for c in constraints for part in c.modules() if not isinstance(part, nn.ModuleList)]
+    whole = [module for constraint in constraints for module in (constraint.C, constraint.L)]
+    return [part for module in whole for part in module.modules() if not isinstance(part, nn.ModuleList)]
 
 
 def _rounding(z: Tensor, constraints: Sequence[Constraint]) -> float:
     """The coarsest precision among the point and the data."""
-    tensors = [z, *[t for c in constraints for t in (*c.parameters(), *c.buffers())]]
+    held = [t for part in _parts(constraints) for t in (*part._parameters.values(), *part._buffers.values())]
+    tensors = [z, *[t for t in held if t is not None]]
     single = any(real_dtype(t) != torch.float64 for t in tensors if t.is_floating_point() or t.is_complex())
     return torch.finfo(torch.float32 if single else torch.float64).eps
 
 
 def _solved(lifting: Lifting, goal: Goal) -> tuple[Tensor, Ending]:
-    refuse_mapping(lifting.origin, "A Projection without a depth")
-    refuse_tangent(lifting.origin, "A Projection without a depth")
+    for t in (lifting.origin, *leaves(lifting.project(lifting.offset))):
+        refuse_mapping(t, "A Projection without a depth")
+        refuse_tangent(t, "A Projection without a depth")
     if not is_concrete(lifting.origin):
         raise RuntimeError("A Projection stops by the values that it meets. To trace or export it, give it a depth.")
     end = converge(lifting, goal)
@@ -176,9 +198,7 @@ def _solved(lifting: Lifting, goal: Goal) -> tuple[Tensor, Ending]:
     return x, end
 
 
-def _warn_of_shortfall(found: Tensor, allowed: Tensor, end: Ending | None, goal: Goal, depth: int | None) -> None:
-    if (found <= allowed).all() and (end is None or end.converged.all()):
-        return
+def _warn_of_shortfall(found: Tensor, goal: Goal, depth: int | None) -> None:
     # One digit, so that Python shows a warning that recurs in training only a few times.
     state = f"violates its constraints by {float(found.max()):.0e}, against tol={goal.tol:g}"
     if depth is not None:

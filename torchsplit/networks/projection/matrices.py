@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import is_captured, is_concrete, require
-from ...linear.dense import LARGEST
+from ...linear.dense import LARGEST, identity_like
 from ...linear.inputs import is_untraced
 from ...operators.closed_forms.flats import _orthonormalise
 from ...operators.closed_forms.held_matrix import multiply
@@ -56,12 +56,26 @@ def matrices_of(constraints: Sequence[Constraint], z: Tensor) -> list[Tensor] | 
     """Each constraint's map as a dense matrix along the last axis, if that is possible and of use."""
     if all(constraint.is_direct for constraint in constraints):
         return None
-    found = [constraint.L.as_matrix(z) for constraint in constraints]
-    if any(M is None or M.shape[-2] * M.shape[-1] > LARGEST**2 for M in found):
+    found = []
+    for constraint in constraints:
+        M = _dense(constraint, z)
+        if M is None or M.shape[-1] != z.shape[-1] or (M.is_complex() and not z.is_complex()):
+            return None
+        found.append(M.to(z.dtype))
+    return found
+
+
+def _dense(constraint: Constraint, z: Tensor) -> Tensor | None:
+    n = z.shape[-1]
+    if constraint.is_direct:
+        return identity_like(z) if n <= LARGEST else None
+    M = constraint.L.as_matrix(z)
+    if M is None or M.shape[-2] * n > LARGEST**2:
         return None
-    found = [M if isinstance(M, Tensor) else torch.from_numpy(M.toarray()).to(z.device) for M in found]
-    fits = all(M.shape[-1] == z.shape[-1] and (z.is_complex() or not M.is_complex()) for M in found)
-    return [M.to(z.dtype) for M in found] if fits else None
+    if isinstance(M, Tensor):
+        return M
+    # SciPy's copy of a sparse matrix would lose its gradient.
+    return constraint.L(identity_like(z)).mT if n <= LARGEST and M.shape[-1] == n else None
 
 
 class MatrixLifting:
