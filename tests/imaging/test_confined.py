@@ -165,6 +165,17 @@ def test_it_is_saved_with_its_calibration_and_its_frozen_reference(tmp_path):
         ts.load(path, into=made(patch=4))(**call(data))
 
 
+def test_the_certificate_keeps_the_proved_and_the_calibrated_apart():
+    safe, H = calibrated(returning(100 * torch.randn(1, 1, 16, 16)))
+    data = call(batch(H, images(1)))
+    report = ts.certify(safe, **data)
+    found = {item["name"]: (item["evidence"], item["value"]) for item in report.to_dict()["conclusions"]}
+    assert (report.status, report.covers, report.lipschitz) == ("proved", "output", None)
+    assert found["radius"] == ("proved", float(safe.inspect(**data).radius.max()))
+    assert (found["coverage"], found["outside"]) == (("calibrated", 0.9), ("measured", 1.0))
+    assert ts.certify(calibrated(safe.network, reference=Network())[0], **data).status == "declared"
+
+
 def test_misuse_is_named():
     network, data = Network(), batch(ts.Identity(), images(9))
     safe = ts.imaging.Confined(network)

@@ -14,10 +14,12 @@ from ...copying import copy_module
 from ...graphs import mark, shield
 from ...iterations.core.base import as_start
 from ...linear.base import Identity, LinearOperator
+from ...networks.certificates.report import Certificate
 from ...networks.projection.layer import Projection
 from ...precision import full_precision
 from ...spaces import Scalar, Vector, as_lists, as_scalar, blockwise, leaves, select
 from ..calibration import conformal_factor, images_needed, read_batch
+from .certificate import certificate
 from .data import DataSet, noise_bound
 from .patches import PatchBalls, patch_sizes, per_pixel, whole_size, widths, within
 from .reference import total_variation
@@ -180,6 +182,11 @@ class Confined(nn.Module):
         self._require_calibration()
         scores = [self._scores(batch).patches for batch in batches]
         return torch.cat([(score <= self.radius_factor).flatten(1).float().mean(1) for score in scores])
+
+    def _certificate(
+        self, y: Vector, operator: LinearOperator | None = None, sigma: Scalar | None = None, **options: Any
+    ) -> Certificate:
+        return certificate(self, self.inspect(y, operator, sigma, **options), operator)
 
     def _require_calibration(self) -> None:
         require(
