@@ -10,6 +10,7 @@ nav:
   - index.md
   - tutorial.md
   - guarantees.md
+  - claims.md
   - Building models:
       - methods.md
       - networks.md
@@ -18,6 +19,7 @@ nav:
       - linear-maps.md
       - learned.md
       - own-network.md
+      - confinement.md
       - projection.md
       - programs.md
       - blocks.md

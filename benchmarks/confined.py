@@ -3,7 +3,8 @@
 python benchmarks/confined.py --data FOLDER_OF_SLICES --unlike FOLDER [FOLDER ...]
 
 One coil measures a quarter of the columns, with noise of 0.01 in each part. All slices but the last 15 serve to train
-and to calibrate. Those 15 are scored. The perturbation and the runs past the trained depth use central crops of four.
+and to calibrate. Those 15 are scored. The perturbation uses central crops of four of them, and the runs past the
+trained depth use two.
 """
 
 import argparse
@@ -95,10 +96,19 @@ def perturbed(safe, batch, mask):
     return f"before {before:.2f} dB, free {free:.2f}, confined {confined:.2f}"
 
 
-def run_on(safe, batch, depths):
-    reports = [safe.inspect(batch["y"], batch["operator"], SIGMA, depth=depth) for depth in depths]
-    rows = [(psnr(report.free, batch["target"]), psnr(report.x, batch["target"])) for report in reports]
-    return "; ".join(f"{depth}: free {a:.2f}, confined {b:.2f}" for depth, (a, b) in zip(depths, rows, strict=True))
+def run_on(net, x):
+    """The PSNR of a free network at its trained depth and past it, with its safeguard and without."""
+    torch.manual_seed(0)
+    mask, layer, rows = ts.imaging.cartesian_mask(CROP), net.network.layers[0], []
+    depths = net.network.depth, 30, 300
+    for coils, guarded in ((1, True), (4, True), (1, False)):
+        H = ts.imaging.MRI(mask, None if coils == 1 else ts.imaging.coil_maps((CROP, CROP), coils))
+        y = H(x) + SIGMA * mask * torch.view_as_complex(torch.randn(*H(x).shape, 2))
+        layer.free = depths[0] if guarded else depths[-1]
+        figures = [f"{depth} layers {psnr(net(y, operator=H, depth=depth), x):.2f}" for depth in depths]
+        rows.append(f"coils {coils}, {'safeguarded' if guarded else 'every layer free'}: {', '.join(figures)}")
+    layer.free = depths[0]
+    return "; ".join(rows)
 
 
 def main(args):
@@ -121,9 +131,8 @@ def main(args):
             print(f"{name}, {test}: {scores(safe, batches)}", flush=True)
         if name != "random":
             print(f"{name}, perturbed: {perturbed(safe, crops, mask)}", flush=True)
-        if name in ("MoDL", "VarNet", "LearnedPrimalDual"):
-            depths = [safe.network.network.depth, 10, 100]
-            print(f"{name}, by depth: {run_on(safe, crops, depths)}", flush=True)
+        if name == "VarNet":
+            print(f"{name}, run on: {run_on(safe.network, crops['target'][:2])}", flush=True)
 
 
 if __name__ == "__main__":
