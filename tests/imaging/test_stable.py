@@ -96,17 +96,21 @@ def test_a_constraint_holds_and_an_idle_one_gives_the_solution(kind, operator):
         lambda prox, fit: (ts.CondatVu(B=prox), {"C": fit}),
     ],
 )
-@torch.no_grad()
 def test_the_prox_costs_one_pass_an_iteration_and_leads_to_the_denoised_image(build, monkeypatch):
     model, y = TINY["prox"](), torch.rand(1, 1, 6, 6)
     method, operators = build(model.as_operator(0.1), ts.LeastSquares(ts.Identity(), y))
-    torch.testing.assert_close(ts.solve(method, y, tol=1e-5, **operators).x, model(y, 0.1), atol=1e-3, rtol=0)
+    with torch.no_grad():
+        torch.testing.assert_close(ts.solve(method, y, tol=1e-5, **operators).x, model(y, 0.1), atol=1e-3, rtol=0)
+        for name in method.step_names:
+            getattr(method, name).raw.fill_(-1.0)
     assert ts.certify(ts.Unrolled(method, 2), y, **operators).status == "proved"
     plan, passes, network = method.bind(y, **operators), [], Reflections._network
     state = plan.start(y)
     monkeypatch.setattr(Reflections, "_network", lambda *given: passes.append(1) or network(*given))
-    plan.advance(state)
+    state = plan.advance(state)
     assert len(passes) == 1
+    plan.read(plan.advance(state)).sum().backward()
+    assert method.step.raw.grad == 0 != method.relaxation.raw.grad
 
 
 def test_a_model_with_a_gain_above_one_is_no_proved_resolvent():

@@ -37,6 +37,7 @@ class Reflections(FirmNetwork):
         groups: the number of learned groups of filters whose responses are clipped together.
     """
 
+    holds_step = True
     sigma: Scalar
     white: Scalar
 

@@ -31,6 +31,8 @@ class MonotoneOperator(Component):
             ``amplification`` above 1, which a method takes only where the other terms make up for that.
         is_subdifferential: whether ``A`` is the subdifferential of a convex function.
         natural_step: the one γ at which the resolvent is cheap, if there is one. Learnable steps start near it.
+        holds_step: whether learnable steps stay at their start, since any other costs too much. The relaxation is
+            still learned, and so is a step that you give as a parameter or as `Unconstrained`.
         depends_on_step: whether `resolvent` belongs to a different operator at each γ, as in plug-and-play.
         has_inverse_map: whether `inverse_map` is available.
         is_entrywise: whether ``A`` acts on each entry alone and is defined everywhere.
@@ -58,7 +60,7 @@ class MonotoneOperator(Component):
     else:
         cocoercivity = lipschitz = strong_monotonicity = natural_step = slope = None
         is_subdifferential = has_inverse_map = is_entrywise = False
-    depends_on_step = False
+    depends_on_step = holds_step = False
     follows_dtype = False
     """Whether `prepare` fits this module's own data to an input of any precision."""
 

@@ -105,7 +105,8 @@ class ProxRestorer(Restorer):
     def as_operator(self, sigma: Scalar) -> MonotoneOperator:
         """The operator whose resolvent at step 1 is the denoiser: an ``A`` or a ``B`` for any method.
 
-        It shares the model's weights. A learnable step starts at 1, where an iteration costs one pass.
+        It shares the model's weights. A default step stays at 1, where an iteration costs one pass, and the relaxation
+        is learned.
 
         Example:
             >>> y = torch.rand(1, 1, 8, 8)

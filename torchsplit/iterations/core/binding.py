@@ -13,7 +13,7 @@ from ...precision import full_precision
 from ...spaces import Vector, as_lists, as_vector, blockwise, leaves, reciprocal
 from .inclusion import terms_of
 from .plan import Plan, Steps
-from .ranges import Ranged, finite_or, inside
+from .ranges import Ranged, Unconstrained, finite_or, inside
 from .refinements import Refinements
 from .roles import Operators, Prepared, depends_on_step, prepare_once
 from .watch import Call, report
@@ -58,11 +58,15 @@ class Binding(Refinements):
         ops = self.prepare(given, x0, prepared)
         detach = implicit and not (self.step_moves_solution or depends_on_step(ops))
         with torch.set_grad_enabled(torch.is_grad_enabled() and not detach):
-            steps, limits, defaults = self.choose_steps(ops, x0)
+            held = self._held_steps(ops)
+            chooser = with_steps(self, dict.fromkeys(held, Unconstrained(torch.zeros(()))), held)[0] if held else self
+            steps, limits, defaults = chooser.choose_steps(ops, x0)
             steps = self._make_room(ops, steps)
             limit = self.relaxation_limit(ops, steps)
             default = inside(self.default_relaxation(limit), limit)
             relaxation = self.relaxation(limit, default, x0, type(self).__name__)
+            for name in held:  # A zero gradient rather than none, which distributed training would wait for.
+                relaxation = relaxation + 0 * getattr(self, name).raw.nan_to_num().to(relaxation)
         steps = Steps(steps.step, steps.dual_step, relaxation)
         if detach:
             steps = Steps(*[None if value is None else value.detach() for value in steps])
@@ -94,6 +98,13 @@ class Binding(Refinements):
         default = inside(self.default_step(ops), limit)
         narrow = any(getattr(getattr(ops, letter, None), "natural_step", None) is not None for letter in "AB")
         return Steps(self.step(limit, default, x0, type(self).__name__, narrow)), Steps(limit), Steps(default)
+
+    def _held_steps(self, ops: Operators) -> list[str]:
+        """The steps that were left to be learned, if an operator asks that they stay where they start."""
+        costly = [A for letter in "AB" if getattr(A := getattr(ops, letter, None), "natural_step", None) is not None]
+        if not any(getattr(part, "holds_step", False) for A in costly for part in A.modules()):
+            return []
+        return [name for name in self.step_names if "raw" in getattr(self, name)._parameters]
 
     def _plain_terms(self) -> list[str]:
         """The letters whose operators are simply added up in the problem, the evaluated ones first."""
