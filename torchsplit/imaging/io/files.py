@@ -18,6 +18,8 @@ __all__ = ["Picture", "find_images", "read_image", "read_pages", "to_gray", "wri
 def find_images(folder: str | os.PathLike[str]) -> list[Path]:
     """The image files in a folder and its subfolders, sorted. Hidden files and other kinds of file are passed over.
 
+    DICOM files are found under any name, and those without pixels are passed over.
+
     Args:
         folder: Where to search.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .formats.convert import quantize
-from .formats.page import Page, full_scale
+from .formats.page import Page, full_scale, subdivision
 
 SENSOR_BITS = (8, 10, 12, 14, 16, 20, 24, 32, 64)
 
@@ -20,7 +20,7 @@ class Picture:
     Attributes:
         planes: The stored colour channels as float32 ``(C, H, W)``, 0 for black and 1 for white. ``C`` is 1 for gray,
             3 for RGB, 4 for CMYK, where 1 is no ink, or any number of separate channels. Float and signed files can
-            reach outside ``[0, 1]``.
+            reach outside ``[0, 1]``. A file that shows low values as white, such as a radiograph, keeps its values.
         white: The sample value that 1 stands for.
         source: The samples, alpha and metadata that were read.
     """
@@ -37,7 +37,9 @@ class Picture:
 
     @property
     def pixels(self) -> Tensor:
-        """The image as gray or RGB: float32 ``(1, H, W)`` or ``(3, H, W)``."""
+        """The image as it is shown, gray or RGB: float32 ``(1, H, W)`` or ``(3, H, W)``."""
+        if self.source.inverse:
+            return 1 - self.planes
         return self.planes[:3] * self.planes[3:] if len(self.planes) == 4 and not self.source.separate else self.planes
 
     def with_planes(self, planes: Tensor) -> "Picture":
@@ -78,7 +80,13 @@ class Picture:
             samples[samples == source.no_data] = source.no_data + (1 if source.no_data <= 0 else -1)
         if missing is not None:
             samples[missing] = source.no_data
-        return replace(source, samples=samples, alpha=alpha, dpi=dpi, profile=profile, separate=separate)
+        page = replace(source, samples=samples, alpha=alpha, dpi=dpi, profile=profile, separate=separate)
+        if len(planes) != source.samples.shape[2]:
+            page = replace(page, table=None)
+        change = subdivision(source.samples.shape, samples.shape)
+        if (old := source.spacing) is not None:
+            page = replace(page, spacing=old._replace(rows=old.rows * change[0, 0], columns=old.columns * change[1, 1]))
+        return page if source.affine is None else replace(page, affine=source.affine @ change)
 
 
 def white_level(samples: Sequence[np.ndarray]) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ....atomic import atomic_path
-from . import common, medical, npy
+from . import common, dicom, nifti, npy
 from .convert import CAPACITIES, convert
 from .page import MAX_MEGAPIXELS, Page
 
@@ -51,6 +51,8 @@ READ_ONLY = {
     ".ras": "Sun",
     ".dng": "Tiff",
 }
+# Without its preamble, a DICOM file begins with its mark, or with an early tag of group 2 or 8 in either byte order.
+BARE_DICOM = rb"DICM|[\x02\x08]\0[\0-\x20]\0|\0\x08\0[\0-\x20]"
 NAMES = "PNG, JPEG, TIFF, BMP, WebP or .npy"
 
 
@@ -60,11 +62,13 @@ def extension(path: Path) -> str:
 
 
 def is_image(path: Path) -> bool:
-    """Whether a file in a folder is taken for an image. DICOM files often have no extension, or a number as one."""
-    if extension(path) in EXTENSIONS or extension(path) in READ_ONLY:
-        return True
-    unnamed = (not path.suffix or path.suffix[1:].isdigit()) and path.name != "DICOMDIR"
-    return unnamed and path.is_file() and os.access(path, os.R_OK) and identify(path) == "Dicom"
+    """Whether a file in a folder is taken for an image. DICOM files have any name, and not all of them are images."""
+    named = (EXTENSIONS | READ_ONLY).get(extension(path))
+    if named not in (None, "Dicom") or not (path.is_file() and os.access(path, os.R_OK)):
+        return named is not None
+    if identify(path) != "Dicom":
+        return named is not None
+    return path.name != "DICOMDIR" and not dicom.holds_no_image(path)
 
 
 def identify(path: Path) -> str | None:
@@ -73,22 +77,26 @@ def identify(path: Path) -> str | None:
         start = file.read(132)
     found = [kind for kind, pattern in SIGNATURES.items() if re.match(pattern, start, re.DOTALL)]
     named = (EXTENSIONS | READ_ONLY).get(extension(path))
-    # A DICOM file may begin as a TIFF. The rarer formats are known by their names.
-    return "Dicom" if "Dicom" in found else found[0] if found else named if start and named not in SIGNATURES else None
+    if found:
+        return "Dicom" if "Dicom" in found else found[0]  # A DICOM file may begin as a TIFF.
+    if named in (None, "Dicom") and re.match(BARE_DICOM, start):
+        return "Dicom"
+    return named if start and named not in SIGNATURES else None  # The rarer formats are known by their names.
 
 
 def decode(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Page]:
     """Every page of a file. Errors name the file."""
     kind = identify(path)
     if kind is None:
-        raise ValueError(f"{path}: " + (f"is not a {NAMES} file" if path.stat().st_size else "is empty"))
+        expected = "DICOM" if READ_ONLY.get(extension(path)) == "Dicom" else NAMES
+        raise ValueError(f"{path}: " + (f"is not a {expected} file" if path.stat().st_size else "is empty"))
     try:
         if kind == "Tiff":
             from . import tiff
 
             return tiff.read(path, max_megapixels)
         if kind in ("Dicom", "Nifti"):
-            return (medical.read_dicom if kind == "Dicom" else medical.read_nifti)(path, max_megapixels)
+            return (dicom if kind == "Dicom" else nifti).read(path, max_megapixels)
         return npy.read(path, max_megapixels) if kind == "Npy" else [common.read(path, kind, max_megapixels)]
     except MemoryError:
         raise
@@ -124,7 +132,7 @@ def encode(path: Path, pages: Sequence[Page], white: float) -> None:
 
                 tiff.write(temporary, pages)
             elif kind == "Nifti":
-                medical.write_nifti(temporary, pages, extension(path) == ".nii.gz")
+                nifti.write(temporary, pages, extension(path) == ".nii.gz")
             elif kind == "Npy":
                 npy.write(temporary, pages)
             else:

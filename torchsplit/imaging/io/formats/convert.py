@@ -19,6 +19,7 @@ class Capacity(NamedTuple):
     pages: bool = False
     side: int = 2**31 - 1
     no_data: bool = False
+    display: bool = False
 
 
 CAPACITIES = {
@@ -26,7 +27,7 @@ CAPACITIES = {
     "Jpeg": Capacity((np.uint8,), alpha=False, cmyk=True, side=65500),
     "Bmp": Capacity((np.uint8,), profile=False),
     "WebP": Capacity((np.uint8,), side=16383),
-    "Tiff": Capacity(cmyk=True, pages=True, no_data=True),
+    "Tiff": Capacity(cmyk=True, pages=True, no_data=True, display=True),
     "Nifti": Capacity(alpha=False, profile=False, pages=True),
     "Ppm": Capacity((np.uint8, np.uint16), alpha=False, profile=False),
     "Jpeg2000": Capacity((np.uint8, np.uint16), profile=False),
@@ -42,8 +43,17 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
     losses = []
     if page.separate and page.samples.shape[2] not in (1, 3) and not capacity.pages:
         raise ValueError(f"this format cannot hold {page.samples.shape[2]} separate channels; write .tif or .npy")
-    if page.no_data is not None and not capacity.no_data:
+    # NaN speaks for itself wherever floats can be stored.
+    if page.no_data is not None and not capacity.no_data and (capacity.depths or not np.isnan(page.no_data)):
         losses.append("the no-data value is no longer declared")
+    if page.table is not None and capacity.depths:
+        colours = (page.table.T >> 8).astype(np.uint8)[page.samples[..., 0]]
+        page, white = replace(page, samples=colours, table=None), 255
+        losses.append("the values become the colours of their table")
+    elif page.table is not None and not capacity.display:
+        losses.append("the colour table is dropped")
+    if page.inverse and not (capacity.depths or capacity.display):
+        losses.append("nothing says that low values are white (MONOCHROME1)")
     if page.alpha is not None and not capacity.alpha:
         page = replace(page, alpha=None)
         losses.append("alpha is dropped")
@@ -54,7 +64,16 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
         if alpha is not None:
             opaque = full_scale(alpha.dtype) if alpha.max() > white else white
             alpha = quantize(alpha * (full_scale(dtype) / opaque), dtype)
-        page = replace(page, samples=quantize(page.samples * np.float32(full_scale(dtype) / white), dtype), alpha=alpha)
+        low, high = _window(page, white)
+        if (low, high) != (0, white):
+            losses[-1] += f", with 0 for {high if page.inverse else low:.6g} and {full_scale(dtype):.0f} for "
+            losses[-1] += f"{low if page.inverse else high:.6g}"
+        shown = (page.samples - np.float32(low)) / np.float32(high - low)
+        shown = np.where(False if (missing := page.missing()) is None else missing, int(page.inverse), shown)
+        if (share := float((np.abs(shown - 0.5) > 0.51).mean())) > 0.001:
+            losses.append(f"{share:.1%} of the samples are clipped")
+        shown = 1 - shown if page.inverse else shown
+        page = replace(page, samples=quantize(shown * np.float32(full_scale(dtype)), dtype), alpha=alpha)
         white = full_scale(dtype)
     if page.is_cmyk and not capacity.cmyk:
         page = replace(page, samples=_cmyk_to_rgb(page, white), profile=None)
@@ -62,6 +81,20 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
     if page.profile and not capacity.profile:
         losses.append("the colour profile is dropped")
     return page, losses
+
+
+def _window(page: Page, white: float) -> tuple[float, float]:
+    """The values that become black and white in unsigned samples.
+
+    Noise carries a picture a little past both, and is clipped. Measurements, as in CT, keep their range.
+    """
+    missing = page.missing()
+    values = page.samples if missing is None else page.samples[~missing]
+    if values.dtype.kind == "u" or not values.size:
+        return 0, white
+    if white in (1, 255) and (np.abs(values / np.float32(white) - 0.5) > 0.75).mean() < 0.01:
+        return 0, white
+    return min(float(values.min()), 0), max(float(values.max()), white)
 
 
 def quantize(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,12 +1,25 @@
 """One decoded image, as every file format gives and takes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
 MAX_MEGAPIXELS = 200.0
 ORIENTATION_TAG = 274
+LENGTHS = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6, "Å": 1e-7, "pm": 1e-9, "inch": 25.4, "in": 25.4}
+LENGTHS |= dict.fromkeys(["µm", "μm", "um", "micron", "microns", r"\u00B5m"], 1e-3)
+
+
+class Spacing(NamedTuple):
+    """The distances between planes (None if the file gives none), between rows and between columns."""
+
+    planes: float | None
+    rows: float
+    columns: float
+    in_millimetres: bool = True
 
 
 @dataclass(frozen=True)
@@ -22,6 +35,11 @@ class Page:
         details: What only one format understands, under that format's name.
         separate: Whether the channels, of any number, are measurements of their own rather than colours.
         no_data: The sample value that the file declares to mean a missing pixel.
+        inverse: Whether low values are shown as white, as on a radiograph.
+        table: The colour ``(3, N)`` in 16 bits in which each gray value is shown.
+        spacing: The size of a voxel.
+        affine: From row, column and page to millimetres toward the right, front and top of the patient.
+        volume: Which of the file's volumes the page is a plane of, where it has one for each channel or time.
     """
 
     samples: np.ndarray
@@ -33,6 +51,11 @@ class Page:
 
     separate: bool = False
     no_data: float | None = None
+    inverse: bool = False
+    table: np.ndarray | None = None
+    spacing: Spacing | None = None
+    affine: np.ndarray | None = None
+    volume: int = 0
 
     @property
     def is_cmyk(self) -> bool:
@@ -50,6 +73,35 @@ class Page:
         """The samples with alpha as their last channel; ``(H, W)`` if that makes one channel."""
         array = self.samples if self.alpha is None else np.concatenate([self.samples, self.alpha], axis=2)
         return np.ascontiguousarray(array[..., 0] if array.shape[2] == 1 else array)
+
+
+def volumes_of(pages: Sequence[Page]) -> list[list[int]]:
+    """The numbers of the pages in each volume."""
+    volumes: dict[int, list[int]] = {}
+    for number, page in enumerate(pages):
+        volumes.setdefault(page.volume, []).append(number)
+    return list(volumes.values())
+
+
+def subdivision(old: Sequence[int], new: Sequence[int]) -> np.ndarray:
+    """The affine map from the indices of resized planes to those of the old ones, whose pixels they divide."""
+    shrink = np.array([old[0] / new[0], old[1] / new[1], 1, 1])
+    change = np.diag(shrink)
+    change[:3, 3] = (shrink[:3] - 1) / 2
+    return change
+
+
+def millimetres(unit: object) -> float | None:
+    """The length of a unit that ImageJ or OME names, if it is one."""
+    return LENGTHS.get(str(unit))
+
+
+def medical_library(name: str) -> Any:
+    """A module of the ``medical`` extra."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ValueError(f'this format needs {name}. Install the extra: pip install ".[medical]"') from error
 
 
 def split_alpha(array: np.ndarray, colors: int) -> tuple[np.ndarray, np.ndarray | None]:
