@@ -88,7 +88,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--model",
         metavar="M",
-        help="a name from `torchsplit models`, a family (fast, adaptive) that follows each image's colour, "
+        help="a name from `torchsplit models`, a family (such as fast) that follows each image's colour, "
         "or a checkpoint file (default: fast to denoise, adaptive otherwise)",
     )
     group.add_argument(

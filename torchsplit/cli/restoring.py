@@ -4,21 +4,18 @@ import argparse
 import os
 from pathlib import Path
 
-from ..imaging.io.files import find_images, read_pages, write_image
-from ..imaging.io.formats import require_writable
-from ..imaging.io.formats.page import full_scale, require_size
-from ..imaging.photos.degradations import Degradation
+from ..imaging.io.files import find_images
+from ..imaging.io.formats.page import full_scale
+from ..imaging.photos.file_to_file import restore_file
+from ..imaging.photos.pages import RestoreReport
 from . import outputs
-from .job import Failures, Models, choose_device, read_degradation
+from .job import Failures, make_job
 from .messages import say
-from .pages import restore_pages
 
 
 def restore_files(task: str, args: argparse.Namespace) -> int:
     """Restore the inputs one by one, and return the exit status."""
-    degradation = read_degradation(task, args, args.kernel)
-    models = Models(args.model, task, choose_device(args.device), args.model_class)
-    failures = Failures()
+    job, failures = make_job(task, args), Failures()
     sources: dict[str, tuple[Path, Path]] = {}
     for given in args.inputs:
         with failures.guard(given):
@@ -30,7 +27,10 @@ def restore_files(task: str, args: argparse.Namespace) -> int:
     for source, target in targets.items():
         with failures.guard(source):
             outputs.require_free(source, target, inputs, args.overwrite)
-            _restore_file(source, target, degradation, models, args)
+            report = restore_file(source, target, job, overwrite=args.overwrite)
+            for note in report.notes:
+                say("note", f"{source}: {note}")
+            print(f"{source} -> {target}: {', '.join(_facts(report, args.sigma is None))}", flush=True)
     if any(given.is_dir() for given in args.inputs):
         files = {path for given in args.inputs if given.is_dir() for path in given.rglob("*") if path.is_file()}
         others = {os.path.abspath(path) for path in files} - {os.path.abspath(p) for p in (*targets, *targets.values())}
@@ -52,17 +52,21 @@ def _expand(given: Path, args: argparse.Namespace) -> list[tuple[Path, Path]]:
     return [(path, path.relative_to(given)) for path in found]
 
 
-def _restore_file(
-    source: Path, target: Path, degradation: Degradation, models: Models, args: argparse.Namespace
-) -> None:
-    pages = read_pages(source, white=args.white, max_megapixels=args.max_megapixels)
-    shapes = [[degradation.scale * side for side in page.planes.shape[1:]] for page in pages]
-    require_size(sum(height * width for height, width in shapes), args.max_megapixels)
-    require_writable(target, shapes)
-    facts = restore_pages(pages, source, degradation, models, args)
-    write_image(target, pages, overwrite=args.overwrite)
-    if pages[0].white != full_scale(pages[0].source.samples.dtype):
-        facts.append(f"white level {pages[0].white:.10g}")
-    if len(pages) > 1:
-        facts.append(f"{len(pages)} pages")
-    print(f"{source} -> {target}: {', '.join(facts)}", flush=True)
+def _facts(report: RestoreReport, estimated: bool) -> list[str]:
+    """The models, the levels on the scale of ``--sigma``, shot noise in the file's own sample values, and the units."""
+
+    def span(values: list[float]) -> str:
+        return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values))))
+
+    facts, kinds = list(report.models) or ["no data"], {noise.kind for noise in report.noise}
+    if levels := [255 * level / report.input.white for noise in report.noise for level in noise.levels]:
+        facts.append(f"sigma {span(levels)}" + " (estimated)" * estimated)
+    if lines := [line for noise in report.noise for line in zip(noise.gains, noise.offsets, strict=True) if line[0]]:
+        facts.append(f"shot noise with gain {span([g for g, _ in lines])} and offset {span([o for _, o in lines])}")
+    words = {"correlated": "correlated noise", "none": "a drawing or dither without noise; give --sigma if it has any"}
+    facts += [text for kind, text in words.items() if kind in kinds]
+    if report.input.white != full_scale(report.input.dtype):
+        facts.append(f"white level {report.input.white:.10g}")
+    if report.output != report.input:
+        facts.append(f"on the scale of the training targets, as {report.output.dtype}")
+    return facts + [f"{report.pages} pages"] * (report.pages > 1)

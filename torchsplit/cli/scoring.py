@@ -8,19 +8,19 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from ..imaging.io.files import find_images, match_images, read_pages
 from ..imaging.io.matrices import find_kernels
-from ..imaging.io.picture import to_gray
+from ..imaging.io.picture import Picture, to_gray
 from ..imaging.photos.degradations import Degradation
-from ..imaging.photos.end_to_end import takes
+from ..imaging.photos.job import RestoreJob, blurred_by
+from ..imaging.photos.pages import Restoration, range_warning
 from ..imaging.photos.pipeline import restore_tiled, without_repeats
 from ..imaging.photos.quality import psnr, random_mask, score
-from ..imaging.restorers.base import Restorer
-from .job import Failures, Models, choose_device, range_warning, read_degradation, tiling
+from .job import Failures, make_job
 from .messages import say
-from .pages import restore_pages, run_blind
 
 # Far more than the pairs of image and kernel in any set, so that the pages of a file and the seeds share no noise.
 SEED_STRIDE = 1_000_003
@@ -34,19 +34,21 @@ def score_files(task: str, args: argparse.Namespace) -> int:
         targets = dict(pairs) if pairs else dict.fromkeys(find_images(args.folder))
     paths = list(targets)
     kernels: list[Any] = [None] if args.kernel is None else find_kernels(args.kernel)
-    degradations = {kernel: read_degradation(task, args, kernel) for kernel in kernels}
-    models = Models(args.model, task, choose_device(args.device), args.model_class)
-    failures, results = Failures(), []
+    # A random mask is drawn for each image. Until then, any mask tells the job that there is a forward model.
+    random = {"mask": torch.ones(1, 1)} if task == "inpaint" and args.mask is None else {}
+    job = make_job(task, args, kernel=kernels[0], **random)
+    degradations = {kernels[0]: job.degradation} | {kernel: blurred_by(kernel) for kernel in kernels[1:]}
+    models, failures, results = job.models, Failures(), []
     for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
         with failures.guard(path):
             seed = args.seed * SEED_STRIDE + index * len(kernels)
             if args.targets is None:
-                results += list(_score_file(path, seed, task, degradations, models, args))
+                results += list(_score_file(path, seed, task, degradations, job, args))
             else:
-                results += list(_score_pair(path, targets[path], degradations[args.kernel], models, args))
+                results += list(_score_pair(path, targets[path], job))
     if results:
         used = [] if args.targets or models.blind is not None else list(models.names)
-        for warning in {range_warning(args.sigma, models(channels)) for channels in used} - {None}:
+        for warning in {range_warning(args.sigma / 255, models(channels)) for channels in used} - {None}:
             say("warning", warning)
         summary = {
             "task": task,
@@ -67,7 +69,7 @@ def _score_file(
     first_seed: int,
     task: str,
     degradations: dict[Path | None, Degradation],
-    models: Models,
+    job: RestoreJob,
     args: argparse.Namespace,
 ) -> Iterator[dict[str, Any]]:
     sigma = args.sigma / 255
@@ -75,28 +77,24 @@ def _score_file(
         clean = without_repeats(to_gray(page.pixels) if args.gray else page.pixels)
         if not ((clean >= -1e-6) & (clean <= 1 + 1e-6)).all():
             raise ValueError(f"a clean image must lie between 0 and white ({page.white:.10g}) and hold no NaN")
-        model = models(len(clean))
+        model = job.models(len(clean))
         for seed, (kernel, degradation) in enumerate(degradations.items(), first_seed + number * SEED_STRIDE**2):
             if task == "inpaint" and args.mask is None:
                 degradation = random_mask(clean.shape[1:], args.keep or 0.5, seed)
-            tiles = tiling(args, degradation, path.name)
             restore = partial(
-                restore_tiled, model, sigma=sigma, degradation=degradation, strength=args.strength, tiling=tiles
+                restore_tiled, model, sigma=sigma, degradation=degradation, strength=job.strength, tiling=job.tiling
             )
-            if models.blind is not None:
-                told = args.sigma if takes(model, "sigma") and not isinstance(model, Restorer) else None
-                restore = partial(run_blind, models, white=page.white, args=args, source=path, sigma=told)
+            if job.models.blind is not None:
+                restore = partial(Restoration(job, [page], path).end_to_end, white=page.white, sigma=sigma)
             before, after = score(restore, clean, sigma, degradation, seed)
             case = {"file": str(path), "page": number + 1, "kernel": kernel and str(kernel)}
             yield case | {"psnr": after, "input_psnr": before}
 
 
-def _score_pair(
-    path: Path, target: Path, degradation: Degradation, models: Models, args: argparse.Namespace
-) -> Iterator[dict[str, Any]]:
-    """Restore a measured file as ``restore`` would. The peak is the white level of its target."""
-    inputs, truths = (read_pages(p, white=args.white, max_megapixels=args.max_megapixels) for p in (path, target))
-    previews = [degradation.preview(page.planes * page.white) for page in inputs]
+def _score_pair(path: Path, target: Path, job: RestoreJob) -> Iterator[dict[str, Any]]:
+    """Score the samples that ``restore`` would write for a measured file. The peak is the white level of its target."""
+    inputs, truths = (read_pages(p, white=job.white, max_megapixels=job.max_megapixels) for p in (path, target))
+    previews = [job.degradation.preview(page.planes * page.white) for page in inputs]
     found, wanted = [tuple(y.shape) for y in previews], [tuple(page.planes.shape) for page in truths]
     if found != wanted:
         raise ValueError(
@@ -104,12 +102,17 @@ def _score_pair(
         )
     if not all(page.planes.isfinite().all() for page in truths):
         raise ValueError(f"{target}: contains NaN or infinity")
-    restore_pages(inputs, path, degradation, models, args)
+    for note in Restoration(job, inputs, path).run().notes:
+        say("note", f"{path}: {note}")
     for number, (preview, page, truth) in enumerate(zip(previews, inputs, truths, strict=True)):
-        low, high = truth.planes.aminmax()
-        x = (page.planes * (page.white / truth.white)).clamp(min(float(low), 0), max(float(high), 1))
+        x = Picture.from_page(page.to_page(), truth.white).planes
+        if not x.isfinite().all():
+            raise ValueError("has missing pixels, which cannot be scored")
         case = {"file": str(path), "page": number + 1, "target": str(target)}
-        yield case | {"psnr": psnr(x, truth.planes), "input_psnr": psnr(preview / truth.white, truth.planes)}
+        yield case | {
+            "psnr": psnr(x, truth.planes),
+            "input_psnr": psnr(preview.nan_to_num() / truth.white, truth.planes),
+        }
 
 
 def _sentence(summary: dict[str, Any], kernels: int) -> str:

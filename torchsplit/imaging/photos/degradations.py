@@ -17,6 +17,11 @@ class Degradation:
     """Noise alone, and the base of the others. Images are ``(C, H, W)``, or a batch of them."""
 
     @property
+    def is_identity(self) -> bool:
+        """Whether there is noise alone."""
+        return type(self) is Degradation
+
+    @property
     def scale(self) -> int:
         """The restored pixels for each observed one, along a side."""
         return 1

@@ -1,12 +1,18 @@
 """Running a network that was trained on measured images, and so needs no noise level."""
 
 import inspect
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..io.formats.convert import quantize
+from ..io.formats.page import full_scale
+from ..io.picture import Picture, white_level
 from .tiles import Tiling, Window, in_tiles
 
 MARGIN = 48
@@ -20,6 +26,44 @@ class Units(NamedTuple):
     offset: float = 0.0
 
 
+class Targets(NamedTuple):
+    """How the targets of training were stored."""
+
+    dtype: np.dtype
+    white: float
+
+    @classmethod
+    def noted_in(cls, provenance: Mapping[str, Any]) -> "Targets | None":
+        """What a checkpoint's notes say, if they make sense."""
+        try:
+            found = cls(np.dtype(provenance["targets"]["type"]), float(provenance["targets"]["white"]))
+        except (KeyError, TypeError, ValueError):
+            return None
+        return found if found.dtype.kind in "uif" and 0 < found.white < math.inf else None
+
+
+def on_targets_scale(picture: Picture, units: Units, targets: Targets | None) -> Picture:
+    """A picture in the sample values of the training targets, and in their type or else one that holds it."""
+    source, missing = picture.source, picture.source.missing()
+    values = source.samples.astype(np.float32) * np.float32(units.gain) + np.float32(units.offset)
+    if targets is None:
+        fits = units.gain >= 1 and units.gain * max(units.white, picture.white) + units.offset <= 65535
+        whole = source.samples.dtype.kind == "u" and fits and np.median(values) > 0
+        targets = Targets(np.dtype(np.uint16), 65535) if whole else Targets(np.dtype(np.float32), white_level([values]))
+    dtype, alpha = targets.dtype, source.alpha
+    if source.no_data is not None and dtype.kind != "f" and not 0 <= source.no_data <= full_scale(dtype):
+        dtype = np.dtype(np.float32)
+    samples = quantize(np.nan_to_num(values), dtype)
+    if source.no_data is not None and dtype.kind != "f":  # A measured pixel must not become a missing one.
+        samples[samples == source.no_data] = source.no_data + (1 if source.no_data <= 0 else -1)
+    if missing is not None:
+        samples[missing] = source.no_data
+    if alpha is not None:
+        alpha = quantize(alpha * (full_scale(dtype) / full_scale(alpha.dtype)), dtype)
+    planes = (picture.planes * (units.gain * picture.white) + units.offset) / targets.white
+    return Picture(planes, targets.white, replace(source, samples=samples, alpha=alpha, table=None))
+
+
 def takes(model: nn.Module, keyword: str) -> bool:
     """Whether a module's call has a parameter of this name."""
     return keyword in inspect.signature(model.forward).parameters
@@ -30,16 +74,22 @@ def device_of(model: nn.Module) -> torch.device:
     return next(iter([*model.parameters(), *model.buffers(), torch.empty(0)])).device
 
 
+def call_of(model: nn.Module, keywords: Mapping[str, float]) -> Callable[[Tensor], Tensor]:
+    """A network as a function of the image alone."""
+    dtype = next((t.dtype for t in model.parameters() if t.is_floating_point()), torch.float32)
+    return lambda y: model(y.to(dtype), **keywords)
+
+
 @torch.no_grad()
-def restore_blind(
-    call: Callable[[Tensor], Tensor], channels: int, device: torch.device, samples: Tensor, units: Units, tiling: Tiling
-) -> Tensor:
-    """A network's result on one image ``(C, H, W)`` of sample values, tile by tile. A gray one takes each channel."""
+def restore_blind(model: nn.Module, call: Callable[[Tensor], Tensor], samples: Tensor, tiling: Tiling) -> Tensor:
+    """A network's result on one image ``(C, H, W)``, tile by tile. A gray one takes each channel."""
+    device = device_of(model)
+    channels = getattr(model, "channels", None) or _channels(call, len(samples), device)
     if channels not in (1, len(samples)):
         raise ValueError(f"the model is for {channels} channels, but the image has {len(samples)}")
 
     def restore(window: Window) -> Tensor:
-        tile = samples[:, window[0], window[1]].to(device) / units.white
+        tile = samples[:, window[0], window[1]].to(device)
         height, width = tile.shape[1:]
         # A U-Net needs sides that it can halve several times.
         padded = nn.functional.pad(tile, (0, -width % 16, 0, -height % 16), mode="replicate")
@@ -48,4 +98,16 @@ def restore_blind(
             raise ValueError("the model must return an image of the shape of its input")
         return torch.cat(results, 1)[0, :, :height, :width].to(samples)
 
-    return in_tiles(restore, samples.shape[1:], MARGIN, 1, tiling) * (units.gain * units.white) + units.offset
+    return in_tiles(restore, samples.shape[1:], MARGIN, 1, tiling)
+
+
+def _channels(call: Callable[[Tensor], Tensor], offered: int, device: torch.device) -> int:
+    """The image's number of channels if the network takes them, and else 1."""
+    for channels in (offered, 1):
+        try:
+            call(torch.zeros(1, channels, 64, 64, device=device))
+        except (RuntimeError, ValueError, TypeError) as error:
+            cause = error
+        else:
+            return channels
+    raise ValueError(f"the model cannot be called on an image (batch, {offered}, height, width): {cause}")

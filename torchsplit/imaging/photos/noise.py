@@ -9,6 +9,9 @@ PATCH_SIDES = (8, 5, 3, 2)
 MOST_PATCHES = 50_000
 FLAT_SHARE = 0.06
 PATCHES_PER_COEFFICIENT = 20
+FEWEST_PATCHES = 250
+TEXTURE_UNEVENNESS = 0.4
+"""The standard deviation of texture's energy from one flat patch to the next, over its mean. It is seldom less."""
 # Orthonormal rows: brightness, then two colour differences. White noise stays white.
 OPPONENT = ((3**-0.5, 3**-0.5, 3**-0.5), (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 
@@ -47,6 +50,33 @@ def estimate_noise(image: Tensor, *, mask: Tensor | None = None) -> float:
     # A single row or column, or known pixels that lie apart.
     steps = image[:, known].diff().abs()
     return float(steps.median()) / (0.6745 * math.sqrt(2)) if steps.numel() else 0.0
+
+
+def sure_noise(plane: Tensor, usable: Tensor) -> float | None:
+    """The level of white noise that a plane ``(H, W)`` surely has; None if too few pixels are ``usable`` to tell.
+
+    Fine texture passes for noise in `estimate_noise`. But noise is equally strong in all flat patches, and texture is
+    not. So where the flattest patches differ by more than chance allows, part of their energy is texture.
+    """
+    patches = _patches(plane[None], usable, 6)[:, 0]
+    if len(patches) < FEWEST_PATCHES // 2:
+        return None
+    coefficients, frequency = _spectra(patches)
+    activity = coefficients[:, (frequency > 0) & (frequency < 4)].square().mean(1)
+    activity, flattest = activity.topk(min(max(FEWEST_PATCHES, len(patches) // 33), len(patches)), largest=False)
+    energies = coefficients[flattest][:, frequency >= 4].square()
+    if not energies.mean(0).all():
+        return 0.0
+    strength = (energies / energies.mean(0)).mean(1)
+    # The mean of n squared Gaussians has the relative variance 2/n. Since they overlap, twenty patches count as one.
+    chance = 2 / energies.shape[1] * (1 + 2 * math.sqrt(2 * 20 / len(strength)))
+    unevenness = math.sqrt(max(float(strength.var()) - chance, 0))
+    if (activity / energies.mean(1)).median() < 0.8:
+        # Texture would show in the low frequencies too. This is more likely noise that varies across the image.
+        unevenness = max(unevenness - TEXTURE_UNEVENNESS, 0)
+    flattest = flattest[: max(len(flattest) // 4, len(flattest) - FEWEST_PATCHES)]
+    variance = float(coefficients[flattest][:, frequency >= 7].square().mean())
+    return math.sqrt(variance * max(1 - unevenness / TEXTURE_UNEVENNESS, 0.04))
 
 
 def is_clipped(values: Tensor) -> bool:
@@ -100,14 +130,19 @@ def _patches(image: Tensor, known: Tensor, side: int) -> Tensor:
     return patches[noisy].flatten(2).double()
 
 
+def _spectra(patches: Tensor) -> tuple[Tensor, Tensor]:
+    """The cosine transform of patches ``(N, side²)``, and each coefficient's frequency: the sum of its indices."""
+    side = math.isqrt(patches.shape[1])
+    index = torch.arange(side, dtype=torch.float64)
+    cosines = torch.nn.functional.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / side), dim=1)
+    return patches @ torch.kron(cosines, cosines).T, (index[:, None] + index).flatten()
+
+
 def _level(patches: Tensor, mix: Tensor, clipped: bool) -> float:
     """The noise level in the combinations of channels that the rows of ``mix`` give."""
     side = math.isqrt(patches.shape[2])
-    index = torch.arange(side, dtype=torch.float64)
-    cosines = torch.nn.functional.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / side), dim=1)
-    frequency = (index[:, None] + index).flatten()
+    coefficients, frequency = _spectra((mix @ patches).flatten(0, 1))
     high = frequency >= int(1.25 * side)
-    coefficients = (mix @ patches).flatten(0, 1) @ torch.kron(cosines, cosines).T
     activity = coefficients.square() @ ((frequency > 0) & ~high).double()
     coefficients = coefficients[:, high]
     varied = activity > 1e-12 * activity.mean()

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .noise import OPPONENT, estimate_noise, is_clipped
+from .noise import OPPONENT, estimate_noise, is_clipped, sure_noise
 
-MOST_PIXELS = 1_500_000
+Kind = Literal["auto", "white", "correlated", "shot"]
+KINDS = get_args(Kind)
 FLATTEST = 0.03
+ROUNDING = 0.9 / 255
+"""Three times the noise of rounding to 8 bits."""
 TYPICAL, STRONG = 7.5 / 255, 11 / 255
 """Cameras leave about this much noise in a finished photograph, and seldom more than that."""
 
@@ -38,6 +41,47 @@ class NoiseModel:
         return NoiseModel(levels, self.kind, gains, offsets)
 
 
+def of_channel(noise: NoiseModel, channel: int) -> NoiseModel:
+    """The noise of one channel."""
+    own = slice(channel, channel + 1)
+    if noise.kind == "shot" and not noise.gains[channel]:
+        return NoiseModel(noise.levels[own])
+    return NoiseModel(noise.levels[own], noise.kind, noise.gains[own], noise.offsets[own])
+
+
+def find_separate_noise(image: Tensor, known: Tensor | None, kind: str, sharp: bool) -> NoiseModel | None:
+    """The noise of three channels that seem to be measurements of their own, such as dyes; None for a photograph.
+
+    The colours of one scene share their edges, with a like contrast, and a camera's processing correlates their noise.
+    """
+    if len(image) != 3 or min(image.shape[1:]) < 24 or kind == "correlated":
+        return None
+    part = mosaic(image if known is None else image.where(known.to(image.device), torch.nan)).cpu()
+    pooled = F.avg_pool2d(part, 4)
+    edges = torch.cat([pooled.diff(dim=1).flatten(1), pooled.diff(dim=2).flatten(1)], 1)
+    edges = edges[:, edges.isfinite().all(0)]
+    if edges.shape[1] < 16:
+        return None
+    contrast = edges.std(1)
+    alike = contrast.max() < 4 * contrast.min()
+    if alike and torch.corrcoef(edges).min() > 0.4:
+        return None
+    found = [find_noise(plane, known, kind=kind, sharp=sharp) for plane in image.split(1)]
+    kinds = {noise.kind for noise in found}
+    if kinds == {"none"} or ("correlated" in kinds and (alike or not kinds & {"white", "shot"})):
+        return None
+    # One detector took all three. So if one has shot noise, all have, and what seems correlated in one is its content.
+    shared = "shot" if "shot" in kinds else "white"
+    pairs = zip(image.split(1), found, strict=True)
+    found = [own if own.kind in (shared, "none") else find_noise(plane, known, kind=shared) for plane, own in pairs]
+    levels = tuple(noise.levels[0] for noise in found)
+    if "shot" not in kinds:
+        # In a dim photograph noise hides the shared edges. Its channels then have one level, as the colour model needs.
+        return None if alike and max(levels) < 1.35 * min(levels) else NoiseModel(levels)
+    gains, offsets = zip(*[(*noise.gains, *noise.offsets) or (0.0, 0.0) for noise in found], strict=True)
+    return NoiseModel(levels, "shot", gains, offsets)
+
+
 def find_noise(image: Tensor, known: Tensor | None = None, *, kind: str = "auto", sharp: bool = True) -> NoiseModel:
     """The noise of an image ``(C, H, W)`` whose white is 1.
 
@@ -49,7 +93,7 @@ def find_noise(image: Tensor, known: Tensor | None = None, *, kind: str = "auto"
     """
     image = image.detach().cpu()
     sigma = estimate_noise(image, mask=known)
-    part, mask = _mosaic(image), None if known is None else _mosaic(known.cpu()[None])[0]
+    part, mask = mosaic(image), None if known is None else mosaic(known.cpu()[None])[0]
     fine = _channel_levels(part, mask, sigma)
     if min(image.shape[1:]) < 24:
         return NoiseModel(fine)
@@ -67,14 +111,14 @@ def find_noise(image: Tensor, known: Tensor | None = None, *, kind: str = "auto"
     return NoiseModel(fine)
 
 
-def _mosaic(image: Tensor) -> Tensor:
-    """A large image as evenly spread squares of it, side by side."""
-    if image[0].numel() <= MOST_PIXELS:
+def mosaic(image: Tensor, count: int = 5, side: int = 256) -> Tensor:
+    """A large image as evenly spread squares of it, ``count`` along each axis."""
+    if image[0].numel() <= (count * side) ** 2:
         return image
     for axis in (1, 2):
-        if image.shape[axis] > 1280:
-            starts = torch.linspace(0, image.shape[axis] - 256, 5).long() // 16 * 16
-            image = image.index_select(axis, (starts[:, None] + torch.arange(256)).flatten())
+        if image.shape[axis] > count * side:
+            starts = torch.linspace(0, image.shape[axis] - side, count, device=image.device).long() // 16 * 16
+            image = image.index_select(axis, (starts[:, None] + torch.arange(side, device=image.device)).flatten())
     return image
 
 
@@ -125,25 +169,48 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
         return 0.0
     if luma[2] > 1.25 * luma[1] and luma[4] < 1.18 * luma[2]:  # Shared by next neighbours only.
         return luma[2]
-    levelled, level, strong, most = luma[8] < 1.45 * luma[4], min(luma[8], 1.6 * luma[4]), STRONG, math.inf
-    doubt = 1.0
-    if len(image) == 3:
-        chroma = {k: _band(planes[1:], k) for k in (1, 2, 4, 8)}
-        is_white = chroma[1] > 0.7 * chroma[2] and chroma[1] > 0.3 * luma[1]
-        level, strong = 1.3 * math.sqrt(level * max(chroma[8], level / 4)), max(STRONG, 1.2 * chroma[8])
-        most = max(TYPICAL, 2 * chroma[8])
-        # Weak colour that grows with the scale as a scene's does, and not in a camera's wide blotches.
-        doubt = 0.4 if chroma[8] < min(2.9 * chroma[4], luma[4]) else 1.0
-    else:
-        slows = luma[8] < 1.6 * luma[4] or (luma[4] < 1.7 * luma[2] and luma[2] > 2.4 * luma[1])
-        is_white = fine > 0.62 * luma[1] or not (slows or (sharp and luma[4] < STRONG / 2))
+    if len(image) == 1 and sharp and not forced:
+        # White noise halves in a copy of half the size. The flattest patches show that even between dense features.
+        half = F.avg_pool2d(image, 2)
+        if 2 * estimate_noise(half, mask=half[0].isfinite()) < 1.4 * fine:
+            return 0.0
+    levelled = luma[8] < 1.45 * luma[4]
+    is_white, level = _in_colour(planes, luma) if len(image) == 3 else _in_gray(luma, fine, levelled or forced, sharp)
     if (is_white or not (sharp or levelled)) and not forced:
         return 0.0
-    if levelled or forced:
-        level = max(min(TYPICAL * (luma[4] / TYPICAL) ** 0.75, most, 2 * luma[4]), min(level, TYPICAL))
-    else:  # It may be texture, so the estimate is drawn toward what cameras leave, and fades where it is far more.
-        level = doubt * min(3.5 * luma[4], TYPICAL * (level / TYPICAL) ** (1 / 3)) * min(1.0, strong / luma[4])
     return level if sharp else min(level, luma[2])
+
+
+def _in_colour(planes: Tensor, luma: dict[int, float]) -> tuple[bool, float]:
+    """Whether the noise of brightness and two colour differences is white, and its level if it is a camera's.
+
+    That level is what the image surely has, or what is presumed of a camera if that is more.
+    """
+    chroma = {k: _band(planes[1:], k) for k in (1, 2, 4, 8)}
+    # A camera leaves nothing but rounding in the finest colour, where white noise is as strong as anywhere.
+    is_white = chroma[1] > max(0.7 * chroma[2], 0.3 * luma[1]) or chroma[1] > max(0.5 * chroma[2], ROUNDING)
+    # It leaves fine grain in the brightness, and wide blotches in the colour.
+    sure = math.sqrt(_sure(planes[0], 2) * (_sure(planes[1], 8) + _sure(planes[2], 8)) / 2)
+    # From one scale to the next, a scene's colour detail doubles. Such blotches nearly quadruple.
+    blotchy = min(max((chroma[8] / (chroma[4] or math.inf) - 2) / 1.5, 0.25), 1.0)
+    return is_white, max(sure, blotchy * min(TYPICAL, 4 * chroma[8]))
+
+
+def _in_gray(luma: dict[int, float], fine: float, levelled: bool, sharp: bool) -> tuple[bool, float]:
+    """The same for a gray image, where only the spectrum tells noise from texture."""
+    slows = luma[8] < 1.6 * luma[4] or (luma[4] < 1.7 * luma[2] and luma[2] > 2.4 * luma[1])
+    is_white = fine > 0.62 * luma[1] or not (slows or (sharp and luma[4] < STRONG / 2))
+    level = min(luma[8], 1.6 * luma[4])
+    if levelled:
+        return is_white, max(min(TYPICAL * (luma[4] / TYPICAL) ** 0.75, 2 * luma[4]), min(level, TYPICAL))
+    # It may be texture, so the estimate is drawn toward what cameras leave, and fades where it is far more.
+    return is_white, min(3.5 * luma[4], TYPICAL * (level / TYPICAL) ** (1 / 3)) * min(1.0, STRONG / luma[4])
+
+
+def _sure(plane: Tensor, factor: int) -> float:
+    """The white noise that would explain the even part of the detail of this size."""
+    pooled = F.avg_pool2d(plane[None], factor)[0]
+    return factor * (sure_noise(pooled, pooled.isfinite()) or 0.0)
 
 
 def _shot_line(plane: Tensor, forced: bool) -> tuple[float, float] | None:

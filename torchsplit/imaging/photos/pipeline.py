@@ -1,9 +1,8 @@
 """From a whole image of any size, range and number of channels to the calls that a restorer is trained for."""
 
 import math
-import warnings
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from statistics import fmean
 from typing import cast
 
@@ -16,7 +15,8 @@ from ...linear.mask import Mask
 from ..restorers.base import Restorer
 from .degradations import Blurred, Degradation
 from .noise import OPPONENT, estimate_noise, is_clipped, remove_clipping_bias
-from .noise_model import NoiseModel
+from .noise_model import NoiseModel, of_channel
+from .risk import Choice
 from .stabilise import anscombe, held_near, unbiased_inverse
 from .tiles import Tiling, Window, in_tiles
 
@@ -74,10 +74,10 @@ def restore_tiled(
 
 
 def _call(model: Restorer, y: Tensor, sigma: float, operator: LinearOperator | None, strength: float) -> Tensor:
-    with warnings.catch_warnings():
-        # The commands say this once a file, on their own scale.
-        warnings.filterwarnings("ignore", "sigma is .* outside the trained range")
-        return model(y[None], sigma, operator, strength=strength)[0]
+    low, high = model.sigma_range
+    # A strength multiplies the level, so this is the same call. Whether to warn of the range is for the caller to say.
+    trained = min(max(sigma, low), high) if sigma > 0 else sigma
+    return model(y[None], trained, operator, strength=strength * (sigma / trained if trained else 1))[0]
 
 
 def _by_channel(call: Callable[[Tensor, float], Tensor], y: Tensor, sigma: float) -> Tensor:
@@ -97,52 +97,101 @@ def without_repeats(planes: Tensor) -> Tensor:
     return planes
 
 
-def measure_noise(planes: Tensor, degradation: Degradation) -> float:
-    """The noise level in the known pixels of a file's planes."""
-    return estimate_noise(without_repeats(planes)[:3], mask=degradation.known(planes))
+def measure_noise(planes: Tensor) -> float:
+    """The level of white noise in a file's planes."""
+    return estimate_noise(without_repeats(planes)[:3])
 
 
-def restore_planes(
-    models: Callable[[int], Restorer],
-    planes: Tensor,
-    sigma: float,
-    measured: float,
-    degradation: Degradation,
-    *,
-    strength: float = 1.0,
-    tiling: Tiling = Tiling(),  # noqa: B008
-    weights: Tensor | None = None,
-) -> Tensor:
-    """Restore the planes of a `Picture`, whatever range they fill.
+@dataclass(frozen=True)
+class Pipeline:
+    """Restores gray or RGB images ``(C, H, W)`` whose white is 1, whatever range they fill and whatever their noise.
 
-    Args:
+    Attributes:
         models: Gives the model for a number of channels.
-        planes: ``(C, H, W)``: gray, RGB or CMYK.
-        sigma: The noise level to remove.
-        measured: The noise level that the image shows, which sets the correction for clipping.
-        degradation: What happened to the image besides noise.
+        degradation: What happened to the images besides noise.
         strength: Above 1 smooths more, below 1 less.
-        tiling: How to cut the image.
-        weights: As in `restore_tiled`.
+        tiling: How to cut an image.
     """
-    results = []
-    for stored in planes.split(3):
-        y = without_repeats(stored)
-        model = models(len(y))
-        known = degradation.known(y)
+
+    models: Callable[[int], Restorer]
+    degradation: Degradation
+    strength: float = 1.0
+    tiling: Tiling = Tiling()  # noqa: RUF009
+
+    def chosen(self, y: Tensor, choice: Choice, shown: float | None = None) -> Tensor:
+        """The result of a `Choice`. For a given level of white noise, ``shown`` is the one that the image shows."""
+        if shown is not None and choice.noise.kind == "white":
+            return self.white(y, choice.noise.levels[0], shown)
+        if choice.apart:
+            x = torch.cat([self.noisy(plane, of_channel(choice.noise, n)) for n, plane in enumerate(y.split(1))])
+        else:
+            x = self.noisy(y, choice.noise)
+        return y.lerp(x, y.new_tensor(choice.shares).view(-1, 1, 1)) if choice.shares else x
+
+    def noisy(self, y: Tensor, noise: NoiseModel) -> Tensor:
+        """The result for any kind of noise."""
+        denoising, blurred = self.degradation.is_identity, isinstance(self.degradation, Blurred)
+        least = LEAST_DEBLURRING_SIGMA * min(1.0, float(y.max() - y.min())) if blurred else 0.0
+        sigma = max(math.sqrt(fmean(level**2 for level in noise.levels)), least)
+        if denoising and sigma == 0 and not any(noise.gains):
+            return y
+        if noise.kind == "shot":  # A square root does not commute with a blur.
+            return self._weighted(y, noise, least) if blurred else self._stabilised(y, noise)
+        if len(set(noise.levels)) > 1 and min(noise.levels) > 0:
+            factors = y.new_tensor([sigma / level for level in noise.levels]).view(-1, 1, 1)
+            return (self.white((y - 0.5) * factors + 0.5, sigma) - 0.5) / factors + 0.5
+        x = self.white(y, sigma, sigma if noise.kind == "white" else 0.0)
+        if noise.kind == "correlated" and denoising and len(x) == 3 and min(x.shape[1:]) >= 32:
+            # Blotches of colour are wider than the model sees, so it goes over a reduced copy too.
+            small = avg_pool2d(x, 4, ceil_mode=True)
+            change = self.white(small, 0.35 * sigma) - small
+            change = interpolate((change - change.mean(0))[None], scale_factor=4, mode="bilinear")
+            x += change[0, :, : x.shape[1], : x.shape[2]]
+        return x
+
+    def white(self, planes: Tensor, sigma: float, shown: float = 0.0, weights: Tensor | None = None) -> Tensor:
+        """The result for white noise. The level that the image shows sets the correction for clipping."""
+        y, degradation = without_repeats(planes), self.degradation
+        model, known = self.models(len(y)), degradation.known(y)
         values = y.flatten() if known is None else y[:, known].flatten()
         gain, centre = _contrast(values, sigma, model.sigma_range)
         # Every forward model maps a constant to itself, so it commutes with this change of units.
         y = y if (gain, centre) == (1, 0.5) else (y - centre).mul_(gain).add_(0.5)
-        x = restore_tiled(model, y, gain * sigma, degradation, strength=strength, tiling=tiling, weights=weights)
-        if type(degradation) is Degradation:
-            x = held_near(x, y, gain * sigma * max(strength, 1))
+        x = restore_tiled(
+            model, y, gain * sigma, degradation, strength=self.strength, tiling=self.tiling, weights=weights
+        )
+        if degradation.is_identity:
+            x = held_near(x, y, gain * sigma * max(self.strength, 1))
         x = x.sub(0.5).div_(gain).add_(centre)
-        if type(degradation) is Degradation and min(sigma, measured) > 1e-3 and is_clipped(values):
+        if degradation.is_identity and min(sigma, shown) > 1e-3 and is_clipped(values):
             for rows in x.split(128, dim=1):
-                rows.copy_(remove_clipping_bias(rows, min(sigma, measured)))
-        results.append(x.expand(len(stored), -1, -1))
-    return results[0] if len(results) == 1 else torch.cat(results)
+                rows.copy_(remove_clipping_bias(rows, min(sigma, shown)))
+        return x if len(x) == len(planes) else x.repeat(len(planes), 1, 1)
+
+    def _weighted(self, y: Tensor, noise: NoiseModel, least: float) -> Tensor:
+        """Shot noise as Gaussian noise whose level follows the local mean."""
+        lines = zip(noise.gains, noise.offsets, avg_pool2d(y, 9, 1, 4, count_include_pad=False), strict=True)
+        variance = (cast(Tensor, sum(g * (m - o).clamp_min(g / 2) for g, o, m in lines)) / len(y)).clamp_min(least**2)
+        typical = float(variance.flatten()[:: 1 + variance.numel() // 100_000].quantile(0.3))
+        return self.white(y, typical**0.5, weights=(typical / variance).sqrt().clamp_max(1))
+
+    def _stabilised(self, planes: Tensor, noise: NoiseModel) -> Tensor:
+        lines, known = list(zip(noise.gains, noise.offsets, noise.levels, strict=True)), self.degradation.known(planes)
+        even = torch.stack(
+            [anscombe(y, g, o) if g else y / (s or 1) for y, (g, o, s) in zip(planes, lines, strict=True)]
+        )
+        values = even.flatten() if known is None else even[:, known].flatten()
+        low, high = values[:: 1 + len(values) // 100_000].quantile(values.new_tensor([0.001, 0.999])).tolist()
+        span = max(high - low, 6 * STABILISED)
+        x = self.white((even - low) / span, STABILISED / span) * span + low
+        x = torch.stack(
+            [unbiased_inverse(m, g, o) if g else m * (s or 1) for m, (g, o, s) in zip(x, lines, strict=True)]
+        )
+        if self.degradation.is_identity:
+            zero = planes.new_tensor(noise.offsets).view(-1, 1, 1)
+            means = [(t - zero).mean((1, 2), keepdim=True) for t in (planes, x)]
+            x = zero + (x - zero) * (means[0] / means[1]).nan_to_num(1).clamp(0.5, 2)
+        return x
 
 
 def restore_noisy(
@@ -154,53 +203,8 @@ def restore_noisy(
     strength: float = 1.0,
     tiling: Tiling = Tiling(),  # noqa: B008
 ) -> Tensor:
-    """`restore_planes` for one gray or RGB image with any kind of noise."""
-    denoising, known = type(degradation) is Degradation, degradation.known(planes)
-    restore = partial(restore_planes, models, degradation=degradation, strength=strength, tiling=tiling)
-    sigma = math.sqrt(fmean(level**2 for level in noise.levels))
-    least = 0.0
-    if isinstance(degradation, Blurred):
-        least = LEAST_DEBLURRING_SIGMA * min(1.0, float(planes.max() - planes.min()))
-        sigma = max(sigma, least)
-    if denoising and sigma == 0:
-        return planes
-    if noise.kind == "shot" and isinstance(degradation, Blurred):  # A square root does not commute with a blur.
-        local = avg_pool2d(planes, 9, 1, 4, count_include_pad=False)
-        variance = sum(g * (m - o).clamp_min(g / 2) for g, o, m in zip(noise.gains, noise.offsets, local, strict=True))
-        variance = cast(Tensor, variance) / len(planes)
-        variance = variance.clamp_min(least**2)
-        typical = float(variance.flatten()[:: 1 + variance.numel() // 100_000].quantile(0.3))
-        return restore(planes, typical**0.5, 0.0, weights=(typical / variance).sqrt().clamp_max(1))
-    if noise.kind == "shot":
-        return _stabilised(restore, planes, noise, known, keep_mean=denoising)
-    if len(set(noise.levels)) > 1:
-        factors = planes.new_tensor([sigma / level for level in noise.levels]).view(-1, 1, 1)
-        return (restore((planes - 0.5) * factors + 0.5, sigma, 0.0) - 0.5) / factors + 0.5
-    x = restore(planes, sigma, sigma if noise.kind == "white" else 0.0)
-    if noise.kind == "correlated" and denoising and len(x) == 3 and min(x.shape[1:]) >= 32:
-        # Blotches of colour are wider than the model sees, so it goes over a reduced copy too.
-        small = avg_pool2d(x, 4, ceil_mode=True)
-        change = restore(small, 0.35 * sigma, 0.0) - small
-        change = interpolate((change - change.mean(0))[None], scale_factor=4, mode="bilinear")
-        x += change[0, :, : x.shape[1], : x.shape[2]]
-    return x
-
-
-def _stabilised(
-    restore: Callable[..., Tensor], planes: Tensor, noise: NoiseModel, known: Tensor | None, keep_mean: bool
-) -> Tensor:
-    lines = list(zip(noise.gains, noise.offsets, noise.levels, strict=True))
-    even = torch.stack([anscombe(y, g, o) if g else y / (s or 1) for y, (g, o, s) in zip(planes, lines, strict=True)])
-    values = even.flatten() if known is None else even[:, known].flatten()
-    low, high = values[:: 1 + len(values) // 100_000].quantile(values.new_tensor([0.001, 0.999])).tolist()
-    span = max(high - low, 6 * STABILISED)
-    x = restore((even - low) / span, STABILISED / span, 0.0) * span + low
-    x = torch.stack([unbiased_inverse(m, g, o) if g else m * (s or 1) for m, (g, o, s) in zip(x, lines, strict=True)])
-    if keep_mean:
-        zero = planes.new_tensor(noise.offsets).view(-1, 1, 1)
-        means = [(t - zero).mean((1, 2), keepdim=True) for t in (planes, x)]
-        x = zero + (x - zero) * (means[0] / means[1]).nan_to_num(1).clamp(0.5, 2)
-    return x
+    """`Pipeline.noisy` in one call."""
+    return Pipeline(models, degradation, strength, tiling).noisy(planes, noise)
 
 
 def _contrast(values: Tensor, sigma: float, trained: tuple[float, float]) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise, product
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ ALIGNMENT = 16
 BLEND = 16
 
 Window: TypeAlias = tuple[slice, slice]
-Progress: TypeAlias = Callable[[Sequence[Window]], Iterable[Window]]
+Progress: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 
 
 class Tiling(NamedTuple):
