@@ -1,9 +1,12 @@
 """The quality table of the pretrained models, beside total variation tuned on validation images.
 
-    python benchmarks/quality.py DATA [--only PATTERN ...] [--out runs/quality.json]
+    python benchmarks/quality.py DATA [--only PATTERN ...] [--out runs/quality.json] [--figure runs/gain.png]
 
 DATA holds the folders bsd68, cbsd68, set12, levin and bsds500/val. The protocol and the seeds are those of
 `torchsplit evaluate`. Each score is saved as it is measured, and is measured again only if its checkpoint changes.
+
+The cells named gain/MODEL hold each denoiser's certified gain and the largest that `ts.audit` finds. A second table and
+the figure set them against PSNR.
 """
 
 import argparse
@@ -16,6 +19,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 import torch
+from matplotlib.figure import Figure
 
 import torchsplit as ts
 from torchsplit.atomic import atomic_path
@@ -24,8 +28,8 @@ from torchsplit.imaging.photos.degradations import Blurred, Degradation, Reduced
 from torchsplit.imaging.photos.pipeline import restore_tiled
 from torchsplit.imaging.photos.quality import random_mask, score
 
-GRAY = ("fast-gray", "adaptive-gray", "firm-gray")
-COLOUR = ("fast-color", "adaptive-color")
+GRAY = ("prox-gray", "firm-gray", "stable-gray", "fast-gray", "adaptive-gray")
+COLOUR = ("stable-color", "fast-color", "adaptive-color")
 
 
 class Case(NamedTuple):
@@ -112,25 +116,77 @@ def measure(case, method, data):
     return {"psnr": mean_psnr(partial(total_variation, weight), case, pairs), "weight": weight}
 
 
+def gains(name):
+    """The certified gain, and the largest found from 32 × 32 crops of scikit-image's photographs with noise of σ 25."""
+    model, paths = ts.load(name), ts.imaging.sample_paths()
+    photographs = [ts.imaging.read_image(paths[key]).pixels for key in ("astronaut", "coffee", "chelsea")]
+    crops = [picture[:, top : top + 32, 200:232] for picture in photographs for top in (90, 210)]
+    clean = torch.stack(crops if model.channels == 3 else [ts.imaging.to_gray(crop) for crop in crops])
+    y = clean + 25 / 255 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    report = ts.certify(model, y, sigma=25 / 255)
+    certified = float(torch.as_tensor(report.lipschitz).max()) if report.covers == "output" else None
+    return {"certified": certified, "found": ts.audit(model, y, sigma=25 / 255, iterations=60).gain}
+
+
 def version(method):
     return (
         method if method == "tv" else hashlib.sha256(ts.imaging.checkpoint_info(method).path.read_bytes()).hexdigest()
     )
 
 
+def current(results, cell, method):
+    """A saved result, unless its checkpoint has changed since."""
+    result = results.get(f"{cell}/{method}")
+    return result if result and result["version"] == version(method) else None
+
+
 def table(results):
-    columns = ("tv", "firm", "fast", "adaptive")
-    lines = [f"| set | task | σ | {' | '.join(columns)} | published |", "|---" * 8 + "|"]
+    columns = ("tv", *(name.split("-")[0] for name in GRAY))
+    lines = [f"| set | task | σ | {' | '.join(columns)} | published |", "|---" * (len(columns) + 4) + "|"]
     for case in CASES:
         cells = dict.fromkeys(columns, "")
         for method in case.methods:
-            result = results.get(f"{case.name}/{method}")
-            if result and result["version"] == version(method):
+            if result := current(results, case.name, method):
                 cells[method.split("-")[0]] = f"{result['psnr']:.2f}"
         lines.append(
             f"| {case.folder} | {case.task} | {case.sigma:g} | {' | '.join(cells.values())} | {case.published} |"
         )
     return "\n".join(lines)
+
+
+def trade_off(results):
+    """The name, PSNR at σ 25, certified gain and gain found of each denoiser for which all are measured."""
+    for name in (*GRAY, *COLOUR):
+        quality = current(results, f"{'bsd68' if name in GRAY else 'cbsd68'}/denoise/25", name)
+        if quality and (gain := current(results, "gain", name)):
+            yield name, quality["psnr"], gain["certified"], gain["found"]
+
+
+def gain_table(rows):
+    lines = ["| model | PSNR at σ 25 | certified gain | largest gain found |", "|---|---|---|---|"]
+    for name, psnr, certified, found in rows:
+        lines.append(f"| `{name}` | {psnr:.2f} | {'none' if certified is None else f'{certified:.3g}'} | {found:.2f} |")
+    return "\n".join(lines)
+
+
+def draw(rows, path):
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    panels = (("BSD68, gray", GRAY, "BM3D", 28.57), ("CBSD68, colour", COLOUR, "CBM3D", 30.71))
+    for axes, (title, names, peer, published) in zip(figure.subplots(1, 2, sharex=True), panels, strict=True):
+        axes.axhline(published, color="gray", linestyle=":", label=f"{peer}, published")
+        own = [row for row in rows if row[0] in names]
+        proved = [row for row in own if row[2] is not None]
+        axes.scatter([r[3] for r in own], [r[1] for r in own], color="C0", label="largest gain found")
+        axes.scatter([r[2] for r in proved], [r[1] for r in proved], 250, "C3", "|", label="certified gain")
+        for name, psnr, certified, found in own:
+            axes.annotate(name, (certified or found, psnr), (7, -3), textcoords="offset points")
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.margins(0.25, 0.15)
+        axes.set(title=title, xlabel="gain: change in the output / change in the input", ylabel="PSNR at σ 25, dB")
+    figure.axes[0].legend(loc="lower right")
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=110, format=path.suffix[1:])
 
 
 @torch.no_grad()
@@ -139,23 +195,28 @@ def main():
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN", help="such as bsd68/denoise/25/fast-*")
     parser.add_argument("--out", type=Path, default=Path("runs/quality.json"))
+    parser.add_argument("--figure", type=Path, default=Path("runs/gain.png"))
     args = parser.parse_args()
-    cells = {f"{case.name}/{method}": (case, method) for case in CASES for method in case.methods}
+    cells = {f"{case.name}/{m}": (m, partial(measure, case, m, args.data)) for case in CASES for m in case.methods}
+    cells |= {f"gain/{name}": (name, partial(gains, name)) for name in (*GRAY, *COLOUR)}
     chosen = [key for pattern in args.only for key in cells if fnmatchcase(key, pattern)]
     if not chosen:
         parser.error(f"--only matches none of: {', '.join(cells)}")
     results = json.loads(args.out.read_text()) if args.out.exists() else {}
     for key in chosen:
-        case, method = cells[key]
+        method, run = cells[key]
         try:
             if results.get(key, {}).get("version") != version(method):
-                results[key] = measure(case, method, args.data) | {"version": version(method)}
+                results[key] = run() | {"version": version(method)}
                 with atomic_path(args.out) as temporary:
                     temporary.write_text(json.dumps(results, indent=2))
         except (OSError, ValueError) as error:
             parser.exit(1, f"{key}: {error}\n")
-        print(f"{key}: {results[key]['psnr']:.3f} dB", flush=True)
+        print(key, {name: value for name, value in results[key].items() if name != "version"}, flush=True)
     print(f"\n{table(results)}")
+    if rows := list(trade_off(results)):
+        print(f"\n{gain_table(rows)}")
+        draw(rows, args.figure)
 
 
 if __name__ == "__main__":
