@@ -32,6 +32,15 @@ def test_an_imaging_network_learns_in_any_units(name, kind):
     assert ts.certify(net, y, operator=H).status == "proved"
 
 
+@pytest.mark.parametrize("name", IMAGING)
+def test_an_imaging_network_learns_on_volumes(name):
+    x, H = torch.rand(1, 1, 4, 5, 6) * 1j, ts.imaging.MRI(torch.rand(5, 6) < 0.6, ndim=3)
+    net, y = getattr(ts.zoo, name)(ndim=3, **({} if name == "MOL" else {"depth": 2})), H(x)
+    learn(net, lambda: (net(y, operator=H) - x).abs().square().mean(), 1)
+    with pytest.raises(ValueError, match="ndim=3"):
+        getattr(ts.zoo, name)()(y, operator=H)
+
+
 @pytest.mark.parametrize("name", ["LearnedPrimalDual", "MoDL", "VarNet"])
 def test_a_wild_cnn_of_the_users_still_converges_to_the_data(name):
     cnn = nn.Conv2d(2 if name == "LearnedPrimalDual" else 1, 1, 3, padding=1)

@@ -18,7 +18,8 @@ class LISTA(nn.Module):
     As in HyperLISTA (Chen, Liu, Wang and Yin, 2021), no matrix is learned: each layer has a step along the
     pseudo-inverse, a momentum, and a threshold that follows the residual. The shrinkage is the garrote, which leaves
     large entries nearly unbiased. That is the proposal of a safeguarded `ForwardBackward` for the lasso. The trained
-    layers are free, and past them the iterates converge to the lasso's solution.
+    layers are free, so nothing is proved of their output: only that past them the iterates converge to the lasso's
+    solution.
 
     Args:
         M: the matrix, of shape ``(m, n)``.

@@ -9,7 +9,7 @@ from ..iterations import ForwardBackward
 from ..learned import Ridge
 from ..networks import Equilibrium
 from ..operators import LeastSquares, MonotoneOperator, SquaredL2
-from .reconstruction import Reconstruction
+from .reconstruction import Reconstruction, checked_ndim
 
 
 class MOL(Reconstruction):
@@ -23,6 +23,7 @@ class MOL(Reconstruction):
         prior: a cocoercive operator in place of the default `Ridge`.
         strong_monotonicity: the paper's ``m > 0``, which is added to the prior.
         tol: that of the solve.
+        ndim: 2 for images, 3 for volumes.
 
     Example:
         >>> H = ts.imaging.MRI(ts.imaging.cartesian_mask(16))
@@ -38,9 +39,11 @@ class MOL(Reconstruction):
         prior: MonotoneOperator | None = None,
         strong_monotonicity: float = 1e-3,
         tol: float = 1e-3,
+        ndim: int = 2,
     ) -> None:
         super().__init__()
-        prior = Ridge(channels, filters=16, max_gain=2.0) if prior is None else prior
+        self.ndim = checked_ndim(ndim)
+        prior = Ridge(channels, filters=16, ndim=ndim, max_gain=2.0) if prior is None else prior
         layer = ForwardBackward(C=prior + SquaredL2(strong_monotonicity))
         self.channels, self.trust = channels, nn.Parameter(torch.zeros(()))
         self.network = Equilibrium(layer, tol, 2000, gradient="truncated", backward_max_iter=20)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..checks import require_size
 from ..component import call_user
 from ..linear.base import Identity, LinearOperator
 from ..operators.closed_forms.least_squares import LeastSquares
@@ -17,10 +18,12 @@ class Reconstruction(nn.Module):
 
     Attributes:
         channels: those of the images.
+        ndim: 2 for images, 3 for volumes.
         network: the splitting network.
     """
 
     channels: int
+    ndim = 2
     network: Any
 
     def forward(self, y: Tensor, operator: LinearOperator | None = None, **options: Any) -> Tensor:
@@ -34,14 +37,16 @@ class Reconstruction(nn.Module):
         H = Identity() if operator is None else operator
         with full_precision(y.device):
             back = H.adjoint(y)
-            if back.ndim != 4 or back.shape[1] != self.channels:
+            if back.ndim != 2 + self.ndim or back.shape[1] != self.channels:
+                kind, depth = ("images", "") if self.ndim == 2 else ("volumes", "depth, ")
+                hint = " For volumes, build it with ndim=3." if self.ndim == 2 and back.ndim == 5 else ""
                 raise ValueError(
-                    f"{type(self).__name__} restores images of shape (batch, {self.channels}, height, width), but the "
-                    f"data give {tuple(back.shape)}."
+                    f"{type(self).__name__} restores {kind} of shape (batch, {self.channels}, {depth}height, width), "
+                    f"but the data give {tuple(back.shape)}.{hint}"
                 )
             H = H.prepare(back)
             weight = ratio(1.0, as_scalar(H.norm_bound() ** 2, back))
-            peak = back.detach().abs().amax((1, 2, 3))  # Squares may underflow.
+            peak = back.detach().abs().flatten(1).amax(1)  # Squares may underflow.
             unit = weight * peak * norm(scale(ratio(1.0, peak), back)) / back[0].numel() ** 0.5
             x0, y = scale(ratio(weight, unit), back), scale(ratio(1.0, unit), y)
         return scale(unit, self.network(x0, **self.operators(LeastSquares(H, y, weight=weight)), **options))
@@ -51,15 +56,22 @@ class Reconstruction(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} does not define operators().")
 
 
+def checked_ndim(ndim: int) -> int:
+    """Refuse any but images and volumes."""
+    require_size("ndim", ndim, 2, 3)
+    return ndim
+
+
 class SmallCNN(nn.Sequential):
     """A few dilated convolutions on the real and imaginary parts of some images. It starts at zero."""
 
-    def __init__(self, inputs: int, outputs: int, width: int = 32, depth: int = 5) -> None:
+    def __init__(self, inputs: int, outputs: int, width: int = 32, depth: int = 5, *, ndim: int = 2) -> None:
+        convolution = nn.Conv2d if ndim == 2 else nn.Conv3d
         sizes = [2 * inputs, *[width] * (depth - 1), 2 * outputs]
         layers: list[Any] = []
         for n in range(depth):
             reach = 1 + min(n, depth - 1 - n)
-            layers += [nn.Conv2d(sizes[n], sizes[n + 1], 3, padding=reach, dilation=reach), nn.ReLU()]
+            layers += [convolution(sizes[n], sizes[n + 1], 3, padding=reach, dilation=reach), nn.ReLU()]
         for weight in layers[-2].parameters():
             nn.init.zeros_(weight)
         super().__init__(*layers[:-1])
@@ -71,5 +83,6 @@ def apply_cnn(cnn: nn.Module, *images: Tensor) -> Tensor:
     if not (x.is_complex() or isinstance(cnn, SmallCNN)):
         return call_user(cnn, x)
     parts = torch.cat([x.real, x.imag if x.is_complex() else torch.zeros_like(x)], 1)
-    real, imaginary = call_user(cnn, parts.contiguous(memory_format=torch.channels_last)).chunk(2, 1)
+    layout = torch.channels_last if x.ndim == 4 else torch.channels_last_3d
+    real, imaginary = call_user(cnn, parts.contiguous(memory_format=layout)).chunk(2, 1)
     return torch.complex(real, imaginary) if x.is_complex() else real
