@@ -87,25 +87,36 @@ class Entropy(_Barrier):
 
 
 class Poisson(_Barrier):
-    """The subdifferential of the Poisson negative log-likelihood ``Σ weight·(xᵢ − yᵢ log xᵢ)``, on ``x ≥ 0``.
+    """The subdifferential of the Poisson negative log-likelihood ``Σ weight·(mᵢ − yᵢ log mᵢ)``, on ``m ≥ 0``.
+
+    The mean count is ``m = x + background``.
 
     Args:
         y: The counts, at least 0, in a tensor that broadcasts against the input.
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each entry.
+        background: The mean count where the input is 0, at least 0: a number, or a tensor that broadcasts likewise.
     """
 
     is_weighted = True
     y: Any
+    background: Any
 
-    def __init__(self, y: Scalar, *, weight: Scalar = 1.0) -> None:
+    def __init__(self, y: Scalar, *, weight: Scalar = 1.0, background: Scalar = 0.0) -> None:
         super().__init__(weight)
-        self._hold_data(y=y)
+        self._hold_data(y=y, background=background)
+        require(self.background >= 0, "Poisson's background is a mean count, which must be at least 0.")
         require(self.y >= 0, "Poisson's y holds counts, which must be at least 0.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of releases 1 and 2 have no background.
+        super().__setstate__(
+            state if "background" in state["_buffers"] | state["_parameters"] else {"background": 0.0} | state
+        )
+
     def _fit(self, x: Tensor) -> dict[str, Any]:
-        return {**super()._fit(x), "y": magnitude(self._fit_data(x, "y")["y"])}
+        return super()._fit(x) | {name: magnitude(t) for name, t in self._fit_data(x, "y", "background").items()}
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
         t = op._scaled(gamma, x)
-        return _positive_root(x - t, t * op.y)
+        return _positive_root(x + op.background - t, t * op.y) - op.background
