@@ -54,7 +54,7 @@ def test_bands_of_rows_give_the_plain_result(kind, monkeypatch):
 
 
 @every_kind
-@pytest.mark.parametrize("operator", [None])
+@pytest.mark.parametrize("operator", [None, BLUR])
 def test_gradients_match_finite_differences(kind, operator):
     model, y = TINY[kind]().double(), torch.rand(1, 1, 6, 6).double()
     if kind == "stable":

@@ -30,6 +30,8 @@ from .pretrained import checkpoint_info as checkpoint_info
 from .pretrained import load as load
 from .pretrained import save as save
 from .restorers.adaptive import AdaptiveRestorer as AdaptiveRestorer
+from .restorers.automatic import reconstruct as reconstruct
+from .restorers.automatic import reconstruct_with_interval as reconstruct_with_interval
 from .restorers.base import Restorer as Restorer
 from .restorers.blind import BlindRestorer as BlindRestorer
 from .restorers.fast import FastRestorer as FastRestorer

@@ -42,6 +42,17 @@ class Stencil:
                     start += columns
         self._work: tuple[Tensor, Tensor, list[tuple[Tensor, ...]]] | None = None
 
+    @staticmethod
+    def suits(L: Convolution) -> bool:
+        """Whether the filters are for gray images, and small enough for a stencil to pay."""
+        return L.weight.shape[1:-2] == (1,) and L.weight.shape[-1] <= 5
+
+    @staticmethod
+    def bytes_for(L: Convolution, x: Tensor) -> int:
+        """The memory of the entries and the two buffers, for real images like ``x``."""
+        k = L.weight.shape[-1]
+        return (2 * k * (k - 1) + 3) * len(x) * (x.shape[2] + k - 1) * (x.shape[3] + k - 1) * x.element_size()
+
     @torch.no_grad()
     def __call__(self, x: Tensor) -> Tensor:
         parts = torch.cat([x.real, x.imag], 1) if x.is_complex() else x

@@ -17,8 +17,8 @@ class AdaptiveRestorer(GuidedRestorer):
     """
 
     guarantee = (
-        "Each of its few stages converges; as a denoiser it is firmly nonexpansive in y for a fixed guide, "
-        "but not end to end."
+        "Its last stage converges, and as a denoiser it is firmly nonexpansive in y for a fixed guide; "
+        "the guide depends on y, so no bound on the whole model's gain is proved."
     )
 
     boost = 2.5

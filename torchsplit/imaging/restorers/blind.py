@@ -1,5 +1,7 @@
 """The denoiser that needs no noise level."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -23,7 +25,13 @@ class BlindRestorer(FastRestorer):
 
     Its guide sees the image in units of the noise around each pixel. So the level may vary with the signal, and
     ``model(a·y + b) = a·model(y) + b`` for ``a > 0``. The arguments are those of `FastRestorer`.
+
+    It takes no volumes, and gives no error bars, which need a noise level.
     """
+
+    _takes_volumes = False
+    # Reading a property without a getter leads to `Restorer.__getattr__`, which names the models that have these.
+    sample = interval = calibrate = property()
 
     def forward(
         self,
@@ -34,9 +42,12 @@ class BlindRestorer(FastRestorer):
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> Tensor:
         """Denoise images of shape ``(batch, channels, height, width)``, in any units."""
-        network, x0, operators = self.problem(y, sigma, operator, strength=strength, guide=guide, constraint=constraint)
+        network, x0, operators = self.problem(
+            y, sigma, operator, strength=strength, guide=guide, constraint=constraint, spacing=spacing
+        )
         return network(x0, **operators)
 
     def problem(
@@ -48,8 +59,9 @@ class BlindRestorer(FastRestorer):
         strength: Scalar = 1.0,
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> Stage:
-        if any(value is not None for value in (sigma, operator, guide)):
+        if any(value is not None for value in (sigma, operator, guide, spacing)):
             raise ValueError("A BlindRestorer only denoises, and finds the level itself: give it y and a strength.")
         data = self._checked(y, LEVEL, None, strength)
         if y.is_complex():

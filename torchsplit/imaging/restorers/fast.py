@@ -30,12 +30,13 @@ class FastRestorer(GuidedRestorer):
     """
 
     guarantee = (
-        "For its guide, the prior is the gradient of a convex function, so every proximal map is firmly nonexpansive "
-        "and iterating on past the trained depth converges; the model is not nonexpansive end to end."
+        "For a fixed guide its layers are steps on a convex problem, and iterating on past them converges, to another "
+        "image than the output; the guide depends on y, so no bound on the whole model's gain is proved."
     )
 
     # A prior that is trained for a few layers is too strong at its fixed point, so the data count for more.
     boost = 6.5
+    _denoiser_converges = False
 
     def __init__(
         self,
@@ -57,5 +58,6 @@ class FastRestorer(GuidedRestorer):
         return self.network, y, operators
 
     def _finishing(self, operators: dict[str, Any], x: Tensor) -> Stage:
-        solver = Equilibrium(self.network.layers[-1].iteration, tol=1e-4, max_iter=2000, backward_tol=1e-2)
+        backward_tol = 1e-2 if self.training else 1e-4
+        solver = Equilibrium(self.network.layers[-1].iteration, tol=1e-4, max_iter=2000, backward_tol=backward_tol)
         return self.network, solver(x, **operators), operators

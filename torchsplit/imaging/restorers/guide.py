@@ -41,6 +41,10 @@ class Guide(nn.Module):
 
         ``local`` is a factor on the contrast at each pixel, for noise whose level varies over the image.
         """
+        return self.decode(self.encode(image, sigma, local), image.shape[2:])
+
+    def encode(self, image: Tensor, sigma: Tensor, local: Tensor | None = None) -> Tensor:
+        """All the work but the last layer's. The result is several times smaller than the logits."""
         height, width = image.shape[2:]
         cell = 2 ** len(self.encoder)
         image, sigma = image.to(self.stem.weight.dtype), sigma.to(self.stem.weight.dtype).reshape(-1, 1, 1, 1)
@@ -60,7 +64,11 @@ class Guide(nn.Module):
         features = self.encoder[-1](features)
         for blocks, up in zip(self.decoder[::-1], self.up[::-1], strict=True):
             features = blocks(_unfold_cells(up(features)) + skips.pop())
-        return self._logits(features)[:, :, :height, :width]
+        return features
+
+    def decode(self, features: Tensor, size: Sequence[int]) -> Tensor:
+        """The logits for images of this size, from what `encode` gave."""
+        return self._logits(features.to(self.head.weight.dtype))[:, :, : size[0], : size[1]]
 
     def _logits(self, features: Tensor) -> Tensor:
         """The head and `_unfold_cells`. Without gradients one product writes the result in its place."""

@@ -1,6 +1,7 @@
 """The restorer for MRI and CT, which is trained through its operators."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, Literal
 
 import torch
@@ -16,13 +17,16 @@ from ...operators.calculus.composite import Composite
 from ...operators.closed_forms.least_squares import LeastSquares
 from ...operators.closed_forms.losses import SquaredL2
 from ...precision import full_precision
-from ...pullback import with_pullback
+from ...pullback import needs_gradient, with_pullback
 from ...spaces import Scalar, chirp, per_sample, ratio, scale
 from ..photos.noise import estimate_noise
-from .base import Stage, constrained
-from .guided import GuidedRestorer
+from .base import constrained
+from .guided import GuidedRestorer, Posed, check_guide
 from .objective import equilibrium
+from .planes import Shares, plane_shares
+from .posterior import Posterior, doubt_for
 from .spectrum import Spectrum, filtered, solve_near
+from .stages import last_effort
 
 COUNT = 30
 """The conjugate gradients of an earlier stage. The last takes half as many again before its solve."""
@@ -42,6 +46,7 @@ class ScanRestorer(GuidedRestorer):
     measured. The earlier stages are cut short, since they only make a guide. The last is solved to a tolerance.
 
     A complex image is smoothed with its slowly varying phase taken out. If ``sigma`` is left out, it is estimated.
+    Gradients treat an estimate from real data as a constant. Volumes are taken too, as from 3-D k-space.
 
     Args:
         modality: ``"mri"`` or ``"ct"``, which decides how σ is estimated and how the stages are preconditioned.
@@ -50,8 +55,8 @@ class ScanRestorer(GuidedRestorer):
     """
 
     guarantee = (
-        "Its last stage converges, and for a fixed guide it is Lipschitz in y wherever the operator is injective; "
-        "the model is not nonexpansive end to end."
+        "Its last stage converges, and for a fixed guide and fixed weights that stage is Lipschitz in y wherever the "
+        "operator is injective; both depend on y, so no bound on the whole model's gain is proved."
     )
 
     def __init__(
@@ -82,21 +87,23 @@ class ScanRestorer(GuidedRestorer):
         network, x0, operators = self.problem(y, sigma, operator, **options)
         return x0 if self.training and "A" not in operators else network(x0, **operators)
 
-    def problem(
+    def _pose(
         self,
         y: Tensor,
-        sigma: Scalar | None = None,
-        operator: LinearOperator | None = None,
-        *,
-        strength: Scalar = 1.0,
-        guide: Tensor | None = None,
-        constraint: MonotoneOperator | None = None,
-    ) -> Stage:
+        sigma: Scalar | None,
+        operator: LinearOperator | None,
+        strength: Scalar,
+        guide: Tensor | None,
+        constraint: MonotoneOperator | None,
+        spacing: Sequence[float] | None,
+    ) -> Posed:
         given = Identity() if operator is None else operator
         data = self._checked(y, 0.0 if sigma is None else sigma, given, strength)
         if sigma is None:
             data = self._checked(y, self._noise(data.y, operator is None), given, strength)
-        with full_precision(y.device):
+        check_guide(guide, data.back)
+        shares, exact = plane_shares(data.back, spacing), needs_gradient(data.back, data.sigma, guide)
+        with full_precision(y.device), torch.set_grad_enabled(exact):
             scan = _Scan(given, data.y, data.back, self.modality == "ct")
         x, sigma = scan.start, ratio(data.sigma * scan.unit.sqrt(), scan.peak)
         count = len(self.schedule)
@@ -107,27 +114,39 @@ class ScanRestorer(GuidedRestorer):
             variances = (level / sigma.hypot(0.0015 * least)).square()
             with full_precision(y.device):
                 view = scan.toward_data(x, 4 * pull * variances) if guide is None else guide
-            prior = self._scan_prior(view, scan, contrast, level, 0.02 * realness)
+            prior = self._scan_prior(view, scan, contrast, level, 0.02 * realness, shares)
             with full_precision(y.device):
                 weight = 1 / (1 / (2.5 * trust * variances) + 1 / MOST_WEIGHT)
-                C = LeastSquares(given if y.requires_grad else scan.H, data.y, weight=weight * scan.unit) + prior
+                fit = LeastSquares(given if exact else scan.H, data.y, weight=weight * scan.unit)
+                C = fit + prior
                 x = scan.solve(C, x, weight, constraint, thorough=not self.training, last=n == count - 1)
-        return self.network, x, constrained(C, constraint)
 
-    def _scan_prior(self, view: Tensor, scan: "_Scan", contrast: Tensor, level: Tensor, realness: Tensor) -> Any:
+        def posterior() -> Posterior:
+            signal = per_sample(ratio(0.3, sigma.hypot(0.0015 * least)).square(), scan.response)
+            doubt = doubt_for((1 / (1 + signal * scan.response)).flatten(1).mean(1), level)
+            temperature, root = level * (2.5 * trust).sqrt() * scan.peak, scan.near(weight).rsqrt()
+            return Posterior(fit, prior, temperature, doubt, partial(filtered, response=root))
+
+        return (self.network, x, constrained(C, constraint)), posterior
+
+    def _scan_prior(
+        self, view: Tensor, scan: "_Scan", contrast: Tensor, level: Tensor, realness: Tensor, shares: Shares
+    ) -> Any:
         view = scale(ratio(contrast, scan.peak), view)
         if not view.is_complex():
-            return self._prior(view, level, view)
-        turn = torch.exp(-1j * filtered(view.detach(), (-1.5 * scan.spectrum.roughness).exp()).angle())
-        smoothing = Composite(self._prior((turn * view).real, level, view), Mask(turn))
+            return self._prior(view, level, view, shares)
+        turn = torch.exp(
+            -1j * filtered(view if scan.exact else view.detach(), (-1.5 * scan.spectrum.roughness).exp()).angle()
+        )
+        smoothing = Composite(self._prior((turn * view).real, level, view, shares), Mask(turn))
         return smoothing + Composite(SquaredL2(realness), AsComplex().H @ Mask(1j * turn))
 
-    @torch.no_grad()
     def _noise(self, y: Tensor, is_image: bool) -> Tensor:
         if y.is_complex() and not is_image:
             return torch.stack([_kspace_noise(sample) for sample in y])
-        if y.ndim != 4:
+        if y.ndim not in (4, 5):
             raise ValueError(f"sigma cannot be estimated from real data of shape {tuple(y.shape)}. Give it.")
+        y = y.detach().flatten(2, -2)  # The planes of a volume, one below the other.
         # Beyond 1, so that the estimate does not take the data for clipped ones.
         peaks = [float(sample.abs().max()) / 4 or 1.0 for sample in y]
         return y.real.new_tensor([p * estimate_noise(sample.real / p) for sample, p in zip(y, peaks, strict=True)])
@@ -136,9 +155,9 @@ class ScanRestorer(GuidedRestorer):
 def _kspace_noise(y: Tensor) -> Tensor:
     """The noise in each part, from the outermost samples. What signal is left there makes it an overestimate."""
     moduli = y.abs()
-    if y.ndim == 3:
-        down, across = (torch.linspace(-1, 1, n, device=y.device) for n in y.shape[1:])
-        radius = down[:, None].hypot(across).expand_as(moduli)[moduli > 0]
+    if y.ndim in (3, 4):
+        axes = torch.meshgrid(*[torch.linspace(-1, 1, n, device=y.device) for n in y.shape[1:]], indexing="ij")
+        radius = reduce(torch.hypot, axes).expand_as(moduli)[moduli > 0]
         moduli = moduli[moduli > 0][radius.topk(len(radius) // 10).indices]
     moduli = moduli[moduli > 0]
     # The lower quartile of a Rayleigh distribution is 0.7585σ.
@@ -149,6 +168,7 @@ class _Scan:
     """What the stages need of the data, none of it learned.
 
     Attributes:
+        exact: whether autograd was recording when it was made. Then every stage has its exact gradient.
         unit: the factor that scales ``H*H``.
         share: the logarithm of twice the measurements for each unknown, within limits.
         start: a smooth estimate.
@@ -156,39 +176,47 @@ class _Scan:
     """
 
     def __init__(self, H: LinearOperator, y: Tensor, back: Tensor, is_ct: bool) -> None:
-        with torch.no_grad():
-            self.H, self.y, self.is_ct = H.prepare(back), y, is_ct
-            self.spectrum = Spectrum(self.H, back, smooth=is_ct)
-            require(self.spectrum.mean > 0, "The operator does not see the centre of the image.")
-            self.unit, self.response = SEEN / self.spectrum.mean, SEEN * self.spectrum.response
-            measured = (self.H(chirp(back)) != 0).flatten(1).sum(1) / back[0].numel()
-            self.share = (2 * measured).log().clamp(-2, 1.5).to(self.unit.dtype)
-            D, near = Gradient(), self.response + 0.02 * self.spectrum.roughness + 1e-3
-            self.start = solve_near(
-                lambda x: scale(self.unit, self.H.normal(x)) + 0.02 * D.normal(x), scale(self.unit, back), near, 8, 0.02
-            )
-            moduli = self.start.abs().flatten(1)
-            self.peak = moduli.topk(max(1, moduli.shape[1] // 500)).values[:, -1] / 0.9
+        self.exact = torch.is_grad_enabled()
+        self.H, self.y, self.is_ct = H.prepare(back), y, is_ct
+        self.spectrum = Spectrum(self.H, back, smooth=is_ct)
+        require(self.spectrum.mean > 0, "The operator measures nothing: it is zero.")
+        self.unit, self.response = SEEN / self.spectrum.mean, SEEN * self.spectrum.response
+        measured = (self.H(chirp(back)) != 0).flatten(1).sum(1) / back[0].numel()
+        self.share = (2 * measured).log().clamp(-2, 1.5).to(self.unit.dtype)
+        D, near = Gradient(back.ndim - 2), self.response + 0.02 * self.spectrum.roughness + 1e-3
+        self.start = solve_near(
+            lambda x: scale(self.unit, self.H.normal(x)) + 0.02 * D.normal(x), scale(self.unit, back), near, 8, 0.02
+        )
+        moduli = self.start.abs().flatten(1)
+        self.peak = moduli.topk(max(1, moduli.shape[1] // 500)).values[:, -1] / 0.9
 
     def toward_data(self, x: Tensor, pull: Tensor) -> Tensor:
         """``x`` after nearly a proximal step on the data term, which brings back detail along with noise."""
         misfit = scale(self.unit, self.H.adjoint(self.y - self.H(x)))
         return x + filtered(misfit, 1 / (self.response + per_sample(1 / pull, self.response) + 0.05))
 
+    def near(self, weight: Tensor) -> Tensor:
+        """The frequency response that a stage's operator nearly has."""
+        return per_sample(weight, self.response) * self.response + SMOOTHING * self.spectrum.roughness + 0.5
+
     def solve(
         self, C: MonotoneOperator, x: Tensor, weight: Tensor, constraint: Any, thorough: bool, last: bool
     ) -> Tensor:
-        """Nearly the zero of the affine ``C`` within the constraint, with the implicit gradient of the free one."""
-        C, x = C.prepare(x), x.detach()
+        """Nearly the zero of the affine ``C`` within the constraint.
+
+        Unless it is ``exact``, the gradient is a rough implicit one of the free zero, which is enough to train on.
+        """
+        is_start = thorough and last  # Of the network, which gives the gradient.
+        C, x = C.prepare(x), x if self.exact and not is_start else x.detach()
         part: Any = C.linear_part()
         count = COUNT + last * COUNT // 2
-        with torch.no_grad():
-            near = per_sample(weight, self.response) * self.response + SMOOTHING * self.spectrum.roughness + 0.5
+        with torch.set_grad_enabled(self.exact and not is_start):
+            near = self.near(weight)
             if constraint is None:
-                x = x - solve_near(part, C(x), near, count, 0.003)
+                x = x - solve_near(part, C(x), near, *(last_effort(x, count, 0.003) if is_start else (count, 0.003)))
             else:
                 x = _within(constraint.prepare(x), part, C(0 * x), x, near, count)
-        if (thorough and last) or not torch.is_grad_enabled():
+        if is_start or self.exact or not torch.is_grad_enabled():
             return x
         pull = -C(x)
         if not pull.requires_grad:
