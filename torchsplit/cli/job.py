@@ -27,7 +27,7 @@ def choose_device(name: str | None) -> torch.device:
 def make_job(task: str, args: argparse.Namespace, **changes: Any) -> RestoreJob:
     """The job that the options describe."""
     same = ("kernel", "mask", "noise", "gain", "offset", "white", "model", "model_class", "strength", "tile")
-    options = {name: getattr(args, name) for name in (*same, "max_megapixels")} | {
+    options: dict[str, Any] = {name: getattr(args, name) for name in (*same, "max_megapixels")} | {
         "invert_mask": bool(args.invert_mask),
         "factor": (args.factor or 2) if task == "upscale" else None,
         "sigma": None if args.sigma is None else args.sigma / 255,
