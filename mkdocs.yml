@@ -9,6 +9,7 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - Gallery: gallery/index.md
   - guarantees.md
   - claims.md
   - Building models:
@@ -47,12 +48,19 @@ nav:
       - api/training.md
       - api/spaces.md
 
+hooks: [docs/hooks/gallery.py]
+exclude_docs: /hooks/
+not_in_nav: /gallery/
+extra_css: [gallery.css]
+
 validation:
   omitted_files: warn
   anchors: warn
 
 markdown_extensions:
   - tables
+  - attr_list
+  - md_in_html
   - pymdownx.superfences
   - toc: {permalink: true}
 

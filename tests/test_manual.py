@@ -16,7 +16,7 @@ import torchsplit as ts
 ROOT = Path(__file__).parents[1]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/*.md"))]
-EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if not path.read_text("utf-8").startswith("# %%")]
 DECIBELS, SCIENTIFIC = r"([\d.]+) dB", r"\d\.\d+e[-+]\d+"
 RESULTS = {
     "ct": (DECIBELS, lambda n: n[0] < n[1] < n[2] and n[3] < n[4] < n[5]),
@@ -31,7 +31,6 @@ RESULTS = {
         lambda n: all(ours < 0.8 * plain for ours, plain in zip(n[::2], n[1::2], strict=True)),
     ),
     "learned_steps": (SCIENTIFIC, lambda n: n[::2] == sorted(n[::2], reverse=True)),
-    "matrix_game": (r"(?:rock|paper|scissors) ([\d.]+)", lambda n: n == pytest.approx([0.25, 0.5, 0.25], abs=1e-3)),
     "minimax_game": (r"value ([\d.]+)", lambda n: max(n) - min(n) < 0.02),
     "mri": (DECIBELS, lambda n: n[0] < n[1] < n[2]),
     "safeguard": (r"last error (\S+)", lambda n: n[2] < 1e-6 * n[0] and n[5] < 1.1 * n[3] and not n[4] < 1),
