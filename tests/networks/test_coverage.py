@@ -47,6 +47,31 @@ def test_nothing_is_claimed_of_a_free_networks_output():
     assert found.gain > 10 and found.spectral_radius > 1 and "measured" in str(found)
 
 
+def test_a_module_that_ends_in_a_projection_has_that_layers_certificate():
+    net, z = nn.Sequential(nn.Linear(3, 4), ts.Projection(ts.Box(0.0), ts.Hyperplane(1.0, 1.0))), torch.randn(2, 3)
+    report = ts.certify(net, z)
+    assert (report.status, report.covers, report.lipschitz) == ("proved", "output", None)
+    assert [(part.name, part.lipschitz) for part in report.networks] == [("1", 1.0)]
+    assert ts.audit(net[1], net[0](z), iterations=1).findings["gain"].declared == 1
+    assert ts.certify(net.append(nn.Hardtanh(2.0, 3.0, inplace=True)), z).covers == "limit"
+    assert ts.certify(net[1], net[0](z)).covers == "output"  # No hook is left on it.
+
+
+def test_a_confined_network_inside_a_module_stands_for_its_parts():
+    images = torch.rand(9, 1, 8, 8)
+    safe = ts.imaging.Confined(ts.zoo.MoDL(depth=1), ts.Box(0.0)).calibrate([{"y": images, "target": images}], 0.9)
+    report = ts.certify(nn.Sequential(safe), images[:1])
+    assert (report.covers, [part.network for part in report.networks]) == ("output", ["Confined"])
+
+
+def test_audit_leaves_the_keyword_operator_to_the_network():
+    y, H = torch.rand(1, 4), ts.Matrix(3 * torch.eye(4))
+    assert ts.audit(lambda y, operator: operator.adjoint(y), y, operator=H, iterations=1).gain == pytest.approx(3, 1e-3)
+    assert ts.audit(operator=H, x=y, iterations=1).passed
+    with pytest.raises(TypeError, match="second argument"):
+        ts.audit(ts.zoo.MoDL(), y=y, operator=H)
+
+
 def test_a_hook_voids_a_restorers_bound():
     model = TINY["firm"]()
     model.register_forward_hook(lambda module, inputs, output: 100 * output)

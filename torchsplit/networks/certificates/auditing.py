@@ -22,14 +22,15 @@ from ...spaces import Vector, as_lists, as_vector, blockwise, leaves, norm, scal
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
 from ..unrolled import Unrolled
-from .certificate import certify, left_as_it_was
+from .certificate import certify, left_as_it_was, states_its_own
 from .finite import start_multiples
 from .measuring import largest_gain, spectral_radius
 
 
 def audit(
-    operator: MonotoneOperator | LinearOperator | Callable[..., Any],
-    x: Vector,
+    operator: MonotoneOperator | LinearOperator | Callable[..., Any] | None = None,
+    x: Vector | None = None,
+    /,
     *arguments: Any,
     iterations: int = 30,
     tolerance: float = 1e-4,
@@ -56,14 +57,19 @@ def audit(
         iterations: the length of each search.
         tolerance: the relative excess that counts as a violation, over and above rounding and a solve's own error.
         seed: of the random starts. The global random state is left alone.
-        **keywords: the network's keywords. For a monotone operator ``gamma``, the step of the resolvent, which by
-            default is its natural step, or 1.
+        **keywords: the network's keywords, such as an imaging network's ``operator``. For a monotone operator
+            ``gamma``, the step of the resolvent, which by default is its natural step, or 1.
 
     Example:
         >>> report = ts.audit(lambda y: 3 * y.relu(), torch.ones(1, 4))
         >>> round(report.gain, 3)
         3.0
     """
+    # The first two may be given by name. Given by position, they leave those names to the network.
+    operator = keywords.pop("operator", None) if operator is None else operator
+    x = keywords.pop("x", None) if x is None else x
+    if x is None:
+        raise TypeError("audit needs the input that it is to vary as its second argument: audit(network, y, ...).")
     if isinstance(operator, MonotoneOperator | LinearOperator):
         return auditing.audit(
             operator, x, *arguments, iterations=iterations, tolerance=tolerance, seed=seed, **keywords
@@ -94,7 +100,7 @@ def audit(
 
         def certified(v: Vector) -> dict[str, Any]:
             first, named = call_at(v)
-            return certify(net, first, *arguments, **named) if module is net and calls else {}
+            return certify(net, first, *arguments, **named) if module is net and (calls or states_its_own(net)) else {}
 
         report = certified(varied)
         limit = _each(report.get("lipschitz"), math.inf, gain)

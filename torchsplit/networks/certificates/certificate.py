@@ -2,9 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +15,10 @@ from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.plan import Plan
 from ...iterations.core.watch import Call, watching
 from ...iterations.wrappers.base import layers_of
-from ...spaces import Vector, leaves
+from ...spaces import Vector, as_vector, leaves
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
-from .coverage import AROUND, FREE, UNKNOWN, coverage, is_guided, is_made_from_data
+from .coverage import AROUND, ENDS_IN, FREE, UNKNOWN, coverage, is_guided, is_made_from_data
 from .finite import finite_gain, last_residual, shares_taken
 from .hypotheses import hypotheses_of, is_ours, notes_on
 from .report import Certificate, claim, of_module, plain, weakest
@@ -31,7 +31,7 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
 
     This runs the network once, and leaves its buffers and the random generator as they were. For a bare iteration it
     runs a default `Equilibrium`. For a module of your own, the report lists under ``networks`` each splitting network
-    that the call runs, and claims nothing of the code around them.
+    that the call runs, and each `Projection` or `Confined`. It claims nothing of the code around them.
 
     Read ``covers`` first. ``status`` says how well the theorem's hypotheses are shown, and a theorem about a limit may
     say nothing of the output at hand.
@@ -53,13 +53,9 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
     staged = callable(getattr(net, "problem", None)) and hasattr(net, "guarantee")
     arguments = arguments if x0 is ... else (x0, *arguments)
     with left_as_it_was(net), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        # A subclass that has its own forward, or a hook, may do anything with the result.
-        unchanged = is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind))) and not (
-            net._forward_hooks or net._forward_pre_hooks
-        )
-        if unchanged and hasattr(net, "_certificate"):  # A layer of ours that is no iteration states its own.
+        if states_its_own(net):
             return cast(Any, net)._certificate(*arguments, **keywords)
-        if staged and unchanged:
+        if staged and _is_unchanged(net):
             network, x0, operators = cast(Any, net).problem(*arguments, **keywords)
             report = certify(network, x0, **operators)
             report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
@@ -69,15 +65,53 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
             report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
             return report
         network = Equilibrium(net) if isinstance(net, Iteration) else net
-        calls: list[tuple[Call, Certificate]] = []
-        with watching(lambda call: calls.append((call, _certify(call)))):
+        with _recording(network) as runs:
             output = network(*arguments, **keywords)
-        if calls and calls[-1][0].network is network and _equal(output, calls[-1][0].output()):
-            return Certificate(calls[-1][1], network=type(net).__name__)
+        last = runs[-1] if runs and _equal(output, runs[-1].output()) else None
+        if last and last.network is network:
+            return Certificate(last.report, network=type(net).__name__)
     names = {part: name for name, part in net.named_modules()}
-    reports = [Certificate(report, name=names.get(call.network)) for call, report in calls]
+    reports = [Certificate(run.report, name=names.get(run.network)) for run in runs]
+    if last and states_its_own(last.network):  # What such a layer says of its output holds for any input.
+        return of_module(type(net).__name__, reports, ENDS_IN.format(last.report.network), last.report.covers)
     summary = FREE if any(part.summary == FREE for part in reports) else AROUND if reports else UNKNOWN
     return of_module(type(net).__name__, reports, summary)
+
+
+def _is_unchanged(net: nn.Module) -> bool:
+    """A subclass that has its own forward, or a hook, may do anything with the result."""
+    ours = is_ours(next(kind for kind in type(net).__mro__ if "forward" in vars(kind)))
+    return ours and not (net._forward_hooks or net._forward_pre_hooks)
+
+
+def states_its_own(net: Any) -> bool:
+    """Whether this is a layer of ours that is no iteration, and so writes its own certificate."""
+    return hasattr(net, "_certificate") and _is_unchanged(net)
+
+
+class _Run(NamedTuple):
+    network: Any
+    output: Callable[[], Vector]
+    report: Certificate
+
+
+@contextmanager
+def _recording(net: nn.Module) -> Iterator[list[_Run]]:
+    """The splitting networks that run in the block. A layer that states its own certificate stands for those inside."""
+    runs: list[_Run] = []
+    marks: list[int] = []
+
+    def record(layer: Any, arguments: tuple[Any, ...], keywords: dict[str, Any], output: Any) -> None:
+        with watching(None):
+            report, kept = layer._certificate(*arguments, **keywords), [t.clone() for t in tree_leaves(output)]
+        runs[marks.pop() :] = [_Run(layer, lambda: as_vector(kept), report)]
+
+    with ExitStack() as stack:
+        for layer in list(filter(states_its_own, net.modules())):
+            stack.enter_context(layer.register_forward_pre_hook(lambda *_: marks.append(len(runs))))
+            stack.enter_context(layer.register_forward_hook(record, with_kwargs=True))
+        stack.enter_context(watching(lambda call: runs.append(_Run(call.network, call.output, _certify(call)))))
+        yield runs
 
 
 @contextmanager

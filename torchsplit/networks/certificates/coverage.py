@@ -11,7 +11,8 @@ Covers: TypeAlias = Literal["output", "guide", "limit"]
 NOTHING = "Nothing is proved of this output"
 FREE = (
     f"{NOTHING}. The network has a free part, and the theorem is only about the limit of running on for ever. For a "
-    "guarantee, wrap it in ts.imaging.Confined, or let a firmly nonexpansive prox such as prox-gray do the learning."
+    "guarantee, wrap an imaging network in ts.imaging.Confined, or let a firmly nonexpansive prox such as prox-gray do "
+    "the learning."
 )
 UNBOUNDED = (
     f"{NOTHING}: the theorem is only about the limit of the iteration. A bound needs a data term or a prior that is "
@@ -20,7 +21,11 @@ UNBOUNDED = (
 UNKNOWN = f"{NOTHING}, nor of a limit, since a hypothesis is unknown. ts.audit can measure its gain."
 AROUND = (
     f"{NOTHING}, since the code around its splitting networks is not checked. For a guarantee, certify such a network "
-    "by itself, or wrap the module in ts.imaging.Confined."
+    "by itself, or wrap an imaging module in ts.imaging.Confined."
+)
+ENDS_IN = (
+    "This output is what its {} returned, so that layer's certificate below describes it. Nothing is claimed of the "
+    "code that made the layer's input."
 )
 
 

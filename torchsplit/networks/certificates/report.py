@@ -76,7 +76,8 @@ class Certificate(dict[str, Any]):
         taken: for a safeguarded one, the share of the samples that took each layer's proposal.
         margins: for each bounded step, the share of its range that is left.
         notes: the limits of the above.
-        networks: for a module of your own, the certificate of each splitting network that it ran, with its ``name``.
+        networks: for a module of your own, the certificate of each splitting network, `Projection` or `Confined` that
+            it ran, with its ``name``.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -124,12 +125,13 @@ def stated(network: str, **entries: Any) -> Certificate:
     return Certificate({"network": network, "covers": "output", "status": status} | empty | entries)
 
 
-def of_module(kind: str, networks: list[Certificate], summary: str) -> Certificate:
+def of_module(kind: str, networks: list[Certificate], summary: str, covers: str = "limit") -> Certificate:
     """The certificate of a module that runs these networks."""
+    so = f", so nothing of the output of {kind}" * (covers == "limit")
     margins = [item for part in networks for item in part.margins.items()]
     return stated(
         kind,
-        covers="limit",
+        covers=covers,
         summary=summary,
         method=", ".join(dict.fromkeys(part.method for part in networks)) or "no splitting network",
         problem="; ".join(dict.fromkeys(part.problem for part in networks)),
@@ -138,7 +140,7 @@ def of_module(kind: str, networks: list[Certificate], summary: str) -> Certifica
         hypotheses=[item for part in networks for item in part.hypotheses],
         margins={name: min(value for other, value in margins if other == name) for name, _ in margins},
         notes=[
-            f"Nothing is claimed of the code around the splitting networks, so nothing of the output of {kind}.",
+            f"Nothing is claimed of the code around the splitting networks{so}.",
             "Each network's certificate holds its operators fixed, and the status is the weakest of theirs.",
         ],
         networks=networks,
