@@ -69,6 +69,8 @@ from .linear import LinearFunction as LinearFunction
 from .linear import LinearOperator as LinearOperator
 from .linear import Mask as Mask
 from .linear import Matrix as Matrix
+from .linear import Reshape as Reshape
+from .linear import Select as Select
 from .linear import SparseMatrix as SparseMatrix
 from .linear import Stack as Stack
 from .linear import Wavelet as Wavelet
@@ -99,6 +101,7 @@ from .operators import Distance as Distance
 from .operators import ElasticNet as ElasticNet
 from .operators import EntropicResolvent as EntropicResolvent
 from .operators import Entropy as Entropy
+from .operators import ExponentialCone as ExponentialCone
 from .operators import FirmMap as FirmMap
 from .operators import GroupL2 as GroupL2
 from .operators import GroupL2Ball as GroupL2Ball
@@ -115,6 +118,7 @@ from .operators import LeastSquares as LeastSquares
 from .operators import Linf as Linf
 from .operators import LinfBall as LinfBall
 from .operators import LogBarrier as LogBarrier
+from .operators import LogDet as LogDet
 from .operators import Logistic as Logistic
 from .operators import MonotoneOperator as MonotoneOperator
 from .operators import Nuclear as Nuclear

@@ -159,3 +159,13 @@ def test_the_monotone_network_is_not_a_gradient():
 def test_bad_input_is_refused_with_its_cause(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_an_implicit_graph_network_is_certified_and_has_the_gradient_of_finite_differences():
+    W = ts.learned.MonotoneGraph((torch.rand(7, 7) < 0.3).to_sparse(), 2, strong_monotonicity=0.5).double()
+    net, u = ts.Equilibrium(ts.Tseng(A=ts.Box(0.0), Q=W), tol=1e-10), torch.randn(1, 7, 2, dtype=torch.float64)
+    z = net(0 * u, Q=ts.Constant(-u))
+    torch.testing.assert_close(z, (z - W(z) + u).relu())
+    assert torch.autograd.gradcheck(lambda _: net(0 * u, Q=ts.Constant(-u)), [W.send], fast_mode=True, atol=1e-3)
+    report = ts.certify(net, 0 * u, Q=ts.Constant(-u))
+    assert report.status == "proved" and report.error_bound < 1e-6 and len(W.state_dict()) == 4

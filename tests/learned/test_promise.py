@@ -145,3 +145,17 @@ def test_autocast_changes_nothing(name):
         y = A.resolvent(x, 1.0)
     assert torch.equal(y, A.resolvent(x, 1.0))
     assert all(g.any() for g in torch.autograd.grad(y.square().sum(), list(A.parameters())))
+
+
+@given(seed=st.integers(0, 999), size=st.sampled_from([1e-6, 1.0, 1e6]), signed=st.booleans())
+def test_a_graph_operator_keeps_its_constants_for_any_weights_and_graph(seed, size, signed):
+    torch.manual_seed(seed)
+    edges = (torch.rand(6, 6) - 0.5 * signed) * (torch.rand(6, 6) < 0.4) * 10 ** (4 * torch.rand(6, 6))
+    W = shaken(ts.learned.MonotoneGraph(torch.eye(2), 3, strong_monotonicity=0.1), size)
+    with torch.no_grad():  # The case in which the bound is tight.
+        W.root.zero_(), W.receive.copy_(W.send + seed % 2 * W.receive)
+    W = W.on(edges.to_sparse())
+    J = W(torch.eye(18).view(18, 6, 3)).detach().view(18, 18).double()
+    norm = torch.linalg.matrix_norm(J, 2)
+    assert torch.linalg.eigvalsh(J + J.T)[0] / 2 >= 0.1 - 1e-7 * norm and norm <= W.lipschitz <= 2.001 * norm
+    assert torch.equal(J.view(6, 3, 6, 3).any(3).any(1).T | torch.eye(6).bool(), (edges != 0) | torch.eye(6).bool())

@@ -79,6 +79,9 @@ MAPS = {
     "gradient of a row": Case(lambda r: ts.Gradient(), (1, 1, 9), solver=True, slack=1.5),
     "gradient 1-D": Case(lambda r: ts.Gradient(), (2, 9), complex=True, solver=True, slack=1.02),
     "gradient 3-D": Case(lambda r: ts.Gradient(ndim=3), (1, 2, 5, 4), solver=True, slack=1.2),
+    "gradient of a vector": Case(lambda r: ts.Gradient(), (9,), solver=True, slack=1.02),
+    "select with repeats": Case(lambda r: ts.Select([3, 0, -1, 1], 4, dim=1), (4, 2), complex=True, solver=True),
+    "select and reshape": Case(lambda r: ts.Reshape(4, (-1, 2)) @ ts.Select([4, 0, 1, 2], 5), (5,), solver=True),
     "mask": Case(lambda r: ts.Mask(r(7, 9)), IMAGE, solver=True),
     "mask per sample": Case(lambda r: ts.Mask(r.each(1, 7, 9, complex=True)), IMAGE, complex=True, solver=True),
     "fourier": Case(lambda r: ts.Fourier(), (5, 4), complex=True, solver=True),
@@ -145,6 +148,7 @@ for boundary in ("zeros", "valid", "circular", "symmetric"):
 # These run only code that other entries run, so the tests that trace, which are slow, leave them out.
 REPEATS = {
     *("matrix very wide", "matrix complex", "matrix per sample", "sparse", "mask", "fourier", "as complex"),
+    *("gradient of a vector", "select with repeats"),
     *("gradient of a row", "gradient 3-D", "wavelet 1-D", "wavelet", "composition", "composition with a unitary"),
     *("three times the identity", "stack of matrices", "downsample 2", "downsample 3", "mri with coils"),
     *("ct with few detectors", "blur of ones", "blur 1-D", "blur wider than the image", "blur wrapped twice"),

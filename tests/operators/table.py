@@ -74,6 +74,12 @@ NORMS = [
     *real_and_complex("L2", lambda t: ts.L2(t(1.3)), V, lambda z: 1.3 * cp.norm(z, 2)),
     *real_and_complex("Linf", lambda t: ts.Linf(t(1.7)), V, lambda z: 1.7 * cp.max(cp.abs(z))),
     *real_and_complex("GroupL2", lambda t: ts.GroupL2(t(0.8), dim=1), (2, 3), lambda z: 0.8 * rows(z.T)),
+    Case(
+        "GroupL2-indices",
+        lambda t: ts.GroupL2(t(positive[None, :2]), groups=[[4, 0, 2], [1]]),
+        V,
+        lambda z: positive[0] * cp.norm(z[[0, 2, 4]]) + positive[1] * cp.abs(z[1]),
+    ),
     *real_and_complex(
         "Nuclear",
         lambda t: ts.Nuclear(t(0.9)),
@@ -126,6 +132,13 @@ SETS = [
         True,
     ),
     Case("SecondOrderCone", lambda t: ts.SecondOrderCone(), (3,), lambda z: [0, cp.norm(z[1:], 2) <= z[0]]),
+    Case(
+        "ExponentialCone",
+        lambda t: ts.ExponentialCone(dim=1),
+        (3, 6),
+        lambda z: [0, cp.ExpCone(z[0], z[1], z[2])],
+        skip=("compiles_to_one_graph",),  # Its steps take seconds to trace. The unrolled layers' export traces them.
+    ),
     *real_and_complex(
         "SemidefiniteCone",
         lambda t: ts.SemidefiniteCone(),
@@ -164,6 +177,7 @@ LOSSES = [
     ),
     Case("Entropy", lambda t: ts.Entropy(t(0.8)), V, lambda z: -0.8 * cp.sum(cp.entr(z))),
     Case("LogBarrier", lambda t: ts.LogBarrier(t(0.4)), V, lambda z: -0.4 * cp.sum(cp.log(z))),
+    Case("LogDet", lambda t: ts.LogDet(t(0.4)), (3, 3), lambda z: [-0.4 * cp.log_det(z), z == z.T]),
     Case(
         "Distance",
         lambda t: ts.Distance(ts.Box(t(-0.2), 0.5), t(1.2)),

@@ -218,3 +218,24 @@ X = torch.ones(2, 3)
 def test_refuses_bad_input(call, error, match):
     with pytest.raises(error, match=match):
         call()
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_the_exponential_cone_splits_points_of_any_proportions(dtype, tol):
+    """Moreau: the projection and the rest are orthogonal, and no ray of the cone makes an acute angle with the rest."""
+    v = torch.randn(4000, 3) * 10 ** (12 * torch.rand(4000, 3) - 6) * (torch.rand(4000, 3) > 0.05)
+    unit = v.double().norm(dim=1, keepdim=True).clamp_min(1e-30)
+    p = ts.ExponentialCone().project(v.to(dtype)) / unit
+    rest, rho = v / unit - p, torch.linspace(-5, 5, 500, dtype=torch.float64).sinh()
+    rays = torch.stack([rho, 0 * rho + 1, rho.exp()])
+    normals = torch.stack([0 * rho + 1, 1 - rho, -(-rho).exp()])
+    assert (p * rest).sum(1).abs().max() < tol
+    assert (rest @ (rays / rays.norm(dim=0))).max() < tol and (p @ (normals / normals.norm(dim=0))).max() < tol
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"), [([[0, 1], [1]], "overlap"), ([[0], []], "not empty"), ([[0, 3]], "index 3"), ([0], "list")]
+)
+def test_bad_groups_are_named(groups, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ts.GroupL2(groups=groups).resolvent(torch.ones(1, 3), 1.0)

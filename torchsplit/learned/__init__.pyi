@@ -1,5 +1,6 @@
 from .firm_cnn import FirmCNN as FirmCNN
 from .firm_mlp import FirmMLP as FirmMLP
+from .monotone_graph import MonotoneGraph as MonotoneGraph
 from .monotone_linear import MonotoneConvolution as MonotoneConvolution
 from .monotone_linear import MonotoneLinear as MonotoneLinear
 from .monotone_mlp import MonotoneMLP as MonotoneMLP

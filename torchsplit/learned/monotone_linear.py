@@ -41,7 +41,7 @@ class MonotoneLinear(MonotoneOperator):
     def __init__(self, features: int, *, strong_monotonicity: float = 0.0) -> None:
         super().__init__()
         check_counts("MonotoneLinear", features=features)
-        self._mu = _modulus(strong_monotonicity)
+        self._mu = checked_modulus(strong_monotonicity)
         self.root = nn.Parameter(torch.eye(features) / 2 + torch.randn(features, features) / (8 * features**0.5))
         self.skew = nn.Parameter(torch.randn(features, features) / (8 * features**0.5))
 
@@ -89,7 +89,7 @@ class MonotoneConvolution(Explicit):
     def __init__(self, channels: int, *, kernel_size: int = 3, ndim: int = 2, strong_monotonicity: float = 0.0) -> None:
         super().__init__()
         check_counts("MonotoneConvolution", channels=channels, kernel_size=kernel_size, ndim=ndim)
-        self._mu, shape = _modulus(strong_monotonicity), (channels, channels, *[kernel_size] * ndim)
+        self._mu, shape = checked_modulus(strong_monotonicity), (channels, channels, *[kernel_size] * ndim)
         size = math.prod(shape[1:]) ** -0.5
         self.root: Any = Convolution(nn.Parameter(torch.randn(shape) * size / 2))
         self.skew: Any = Convolution(nn.Parameter(torch.randn(shape) * size / 8))
@@ -122,7 +122,8 @@ def _norm(M: Tensor, like: Tensor) -> Tensor:
     return round_up(spectral_norm(M), like)
 
 
-def _modulus(mu: float) -> float:
+def checked_modulus(mu: float) -> float:
+    """Refuse a strong monotonicity that is negative or not finite."""
     if not 0 <= mu < math.inf:
         raise ValueError(f"strong_monotonicity must be finite and at least 0, not {mu}.")
     return float(mu)

@@ -8,6 +8,8 @@ from .function import LinearFunction as LinearFunction
 from .gradient import Gradient as Gradient
 from .mask import Mask as Mask
 from .matrix import Matrix as Matrix
+from .rearranging import Reshape as Reshape
+from .rearranging import Select as Select
 from .sparse import SparseMatrix as SparseMatrix
 from .stack import BlockDiagonal as BlockDiagonal
 from .stack import Stack as Stack

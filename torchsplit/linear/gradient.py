@@ -1,7 +1,7 @@
-"""Forward differences of signals, images and volumes."""
+"""Forward differences of vectors, signals, images and volumes."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -20,8 +20,8 @@ class Gradient(LinearOperator):
     The first ``C`` channels hold the differences down the height, and the next ``C`` those along the width.
 
     Args:
-        ndim: the number of spatial axes. Left out, the map takes signals ``(B, C, N)`` and images. Volumes
-            ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
+        ndim: the number of spatial axes. Left out, the map takes vectors ``(B, N)``, signals ``(B, C, N)`` and images.
+            Volumes ``(B, C, D, H, W)`` need ``ndim=3``, because the norm is larger there.
 
     Example:
         >>> ts.Gradient()(torch.rand(1, 1, 4, 4)).shape
@@ -38,6 +38,8 @@ class Gradient(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         ndim = self._axes(x)
+        if x.ndim == 2:
+            return self.forward(x[:, None])[:, 0]
         if is_untraced(x):
             return _differences_in_place(x, ndim)
         if is_fused() and ndim > 1:
@@ -46,6 +48,8 @@ class Gradient(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         ndim = self._axes(y)
+        if y.ndim == 2:
+            return self.adjoint(y[:, None])[:, 0]
         if y.shape[1] % ndim:
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
         if is_untraced(y):
@@ -65,6 +69,9 @@ class Gradient(LinearOperator):
         return 2 * math.sqrt(self.ndim or 2)
 
     def normal_solver(self, gamma: Scalar, like: Tensor) -> Solver:
+        if like.ndim == 2:
+            of_signals = self.normal_solver(gamma, like[:, None])
+            return lambda v: of_signals(v[:, None])[:, 0]  # type: ignore[call-overload]
         # L*L is the Neumann Laplacian, which is circulant on the mirrored signal.
         axes = tuple(range(-self._axes(like), 0))
         sizes = [2 * like.shape[axis] for axis in axes]
@@ -84,18 +91,26 @@ class Gradient(LinearOperator):
 
         return solve
 
+    def as_matrix(self, like: Tensor) -> Any:
+        from scipy.sparse import diags
+
+        n = like.shape[-1]
+        return diags([[-1.0] * (n - 1) + [0.0], [1.0] * (n - 1)], [0, 1], (n, n), "csr") if like.ndim == 2 else None
+
     def prepare(self, x: Tensor) -> Self:
         return self.replace(ndim=self._axes(x))
 
     def _axes(self, x: Tensor) -> int:
+        require_floating(x, "Gradient")
+        if x.ndim == 2 and self.ndim in (None, 1):
+            return 1
         if self.ndim is not None:
             require_signal(x, self.ndim, "Gradient")
             return self.ndim
-        require_floating(x, "Gradient")
         if x.ndim not in (3, 4):
             raise ValueError(
-                f"Gradient() takes a tensor of shape (batch, channels, height, width) or (batch, channels, length), "
-                f"not {tuple(x.shape)}. For volumes use Gradient(ndim=3)."
+                f"Gradient() takes a tensor of shape (batch, channels, height, width), (batch, channels, length) or "
+                f"(batch, length), not {tuple(x.shape)}. For volumes use Gradient(ndim=3)."
             )
         return x.ndim - 2
 

@@ -1,5 +1,8 @@
 """What linear maps ask of their coefficients and inputs."""
 
+import reprlib
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -21,6 +24,16 @@ def as_coefficients(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} is empty: its shape is {tuple(value.shape)}.")
     require_finite(value.detach(), name)
     return value
+
+
+def as_indices(value: Any, name: str) -> list[int]:
+    """A list, range, array or tensor of integers as a list that is not empty."""
+    indices = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(indices, Sequence) or any(isinstance(k, bool) or not isinstance(k, Integral) for k in indices):
+        raise TypeError(f"{name} must be a list or a vector of integers, not {reprlib.repr(indices)}.")
+    if not indices:
+        raise ValueError(f"{name} must be a list that is not empty.")
+    return [int(k) for k in indices]
 
 
 def require_floating(x: Any, owner: str) -> None:

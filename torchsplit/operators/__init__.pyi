@@ -36,6 +36,7 @@ from .closed_forms.barriers import LogBarrier as LogBarrier
 from .closed_forms.barriers import Poisson as Poisson
 from .closed_forms.distances import Distance as Distance
 from .closed_forms.distances import SquaredDistance as SquaredDistance
+from .closed_forms.exponential import ExponentialCone as ExponentialCone
 from .closed_forms.flats import AffineSet as AffineSet
 from .closed_forms.flats import HalfSpace as HalfSpace
 from .closed_forms.flats import Hyperplane as Hyperplane
@@ -56,6 +57,7 @@ from .closed_forms.sets import ConvexSet as ConvexSet
 from .closed_forms.sets import Point as Point
 from .closed_forms.sets import SecondOrderCone as SecondOrderCone
 from .closed_forms.sets import Simplex as Simplex
+from .closed_forms.spectral import LogDet as LogDet
 from .closed_forms.spectral import Nuclear as Nuclear
 from .closed_forms.spectral import NuclearBall as NuclearBall
 from .closed_forms.spectral import SemidefiniteCone as SemidefiniteCone

@@ -34,7 +34,7 @@ def denoising_kernel(plan: Plan, state: State) -> Callable[[State, int], State] 
     A, B, L, image = cast(Any, (plan.ops.A, plan.ops.B, plan.ops.L, state.point[0]))
     if (type(A), type(B), type(L)) != (LeastSquares, GroupL2, Gradient) or L.ndim != 2:
         return None
-    if A.slope is None or B.dim != 1 or B.weight.ndim > 1:
+    if A.slope is None or B.dim != 1 or B.count is not None or B.weight.ndim > 1:
         return None
     if not (image.is_cpu and image.dtype in C_TYPES and image.shape[1] <= MOST_CHANNELS and is_untraced(image)):
         return None

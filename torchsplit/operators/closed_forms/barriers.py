@@ -25,7 +25,7 @@ def log_omega(a: Tensor) -> Tensor:
     return newton(newton(u))  # At the root, two steps have exact first and second derivatives.
 
 
-def _positive_root(b: Tensor, c: Tensor) -> Tensor:
+def positive_root(b: Tensor, c: Tensor) -> Tensor:
     """The larger root of ``z² − bz − c``, for ``c ≥ 0``, without cancellation."""
     spacing = root(b * b + 4 * c)
     return torch.where(b >= 0, (b + spacing) / 2, ratio(2 * c, spacing - b))
@@ -56,7 +56,7 @@ class LogBarrier(_Barrier):
     is_weighted = True
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
-        return _positive_root(x, self._scaled(gamma, x))
+        return positive_root(x, self._scaled(gamma, x))
 
 
 class Entropy(_Barrier):
@@ -119,4 +119,4 @@ class Poisson(_Barrier):
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
         t = op._scaled(gamma, x)
-        return _positive_root(x + op.background - t, t * op.y) - op.background
+        return positive_root(x + op.background - t, t * op.y) - op.background

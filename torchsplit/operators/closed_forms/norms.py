@@ -1,12 +1,16 @@
 """Subdifferentials of norms. By Moreau's identity, each resolvent is ``x`` less a projection onto the dual ball."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
+from ...linear.filtering import accumulate
+from ...linear.inputs import as_indices
 from ...spaces import Scalar, entry_sum, per_sample, root
 from ..coefficients import ClosedForm, Dims, fit_dims, magnitude, spread
-from .projections import clip, clip_modulus, group_factor, l1_ball_factor, squared_modulus
+from .projections import ball_factor, clip, clip_modulus, group_factor, l1_ball_factor, squared_modulus
 
 
 class L1(ClosedForm):
@@ -60,41 +64,86 @@ class GroupL2(ClosedForm):
     Args:
         weight: A number, one for each sample, or a tensor with as many dimensions as the input, for each group.
         dim: The dimension, or dimensions, along which entries form a group.
+        groups: Lists of indices along the one dimension ``dim``, for groups of any sizes. They must not overlap. An
+            entry that is in none costs nothing. Weights of their own then have the size ``len(groups)`` along ``dim``.
 
     Example:
         >>> ts.GroupL2(2.5).resolvent(torch.tensor([[3.0, 4.0]]), 1.0)
         tensor([[1.5000, 2.0000]])
+        >>> ts.GroupL2(2.5, groups=[[0, 2], [3]]).resolvent(torch.tensor([[3.0, 1.0, 4.0, 2.0]]), 1.0)
+        tensor([[1.5000, 1.0000, 2.0000, 0.0000]])
     """
 
     has_full_domain = True
     weight: Any
+    count: int | None = None
+    """How many groups of indices there are."""
+    members: Tensor
+    labels: Tensor
     _dims: tuple[int, ...]
 
-    def __init__(self, weight: Scalar = 1.0, dim: Dims = 1) -> None:
+    def __init__(self, weight: Scalar = 1.0, dim: Dims = 1, *, groups: Sequence[Sequence[int]] | None = None) -> None:
         super().__init__()
         self._hold_weights(weight=weight)
         self.dim = dim
+        if groups is None:
+            return
+        if not isinstance(dim, int) or not len(groups):
+            raise ValueError("GroupL2 with groups needs at least one group, and one dimension as dim.")
+        lists = [as_indices(group, "Each of GroupL2's groups") for group in groups]
+        members = [index for group in lists for index in group]
+        if min(members) < 0 or len(set(members)) < len(members):
+            raise ValueError(
+                "GroupL2's groups must hold distinct indices that are at least 0. For groups that overlap, let "
+                "ts.Select copy the shared entries, and group the copies."
+            )
+        self.count, self._extent = len(lists), max(members) + 1
+        labels = [k for k, group in enumerate(lists) for _ in group]
+        self.register_buffer("members", torch.tensor(members), persistent=False)
+        self.register_buffer("labels", torch.tensor(labels), persistent=False)
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
-        dims = fit_dims(self.dim, x, type(self).__name__)
+        dims, indices = fit_dims(self.dim, x, type(self).__name__), {}
+        if self.count is not None:
+            indices = {"members": self.members.to(x.device), "labels": self.labels.to(x.device)}
+            if x.shape[dims[0]] < self._extent:
+                raise ValueError(
+                    f"GroupL2's groups hold the index {self._extent - 1}, which is out of range along dimension "
+                    f"{dims[0]} of the input {tuple(x.shape)}."
+                )
+            x = x.narrow(dims[0], 0, self.count)
         weight = self._fit_weights(x, "weight", entrywise=True)["weight"]
-        if weight.ndim > 1 and any(weight.shape[d] != 1 for d in dims):
+        if self.count is None and weight.ndim > 1 and any(weight.shape[d] != 1 for d in dims):
             raise ValueError(
                 f"{self._name('weight')} has shape {tuple(weight.shape)}, but a group has one weight: the size along "
                 f"dimensions {dims} must be 1."
             )
-        return {"weight": weight, "_dims": dims}
+        return {"weight": weight, "_dims": dims, **indices}
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
-        return x * (1 - group_factor(x, per_sample(gamma, x) * spread(op.weight, x), op._dims))
+        return x * (1 - op._factor(x, per_sample(gamma, x) * spread(op.weight, x)))
 
     def inverse_resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         op = self._for(x)
-        return x * group_factor(x, spread(op.weight, x), op._dims)
+        return x * op._factor(x, spread(op.weight, x))
 
     def function_value(self, x: Tensor) -> Tensor:
-        return entry_sum(spread(self.weight, x) * root(squared_modulus(x).sum(self._dims, keepdim=True)))
+        return entry_sum(spread(self.weight, x) * root(self._squares(x)))
+
+    def _squares(self, x: Tensor) -> Tensor:
+        if self.count is None:
+            return squared_modulus(x).sum(self._dims, keepdim=True)
+        dim = self._dims[0]
+        return accumulate(squared_modulus(x).index_select(dim, self.members), dim, self.labels, self.count)
+
+    def _factor(self, x: Tensor, radius: Tensor) -> Tensor:
+        """What each entry is multiplied by to project onto the dual ball."""
+        if self.count is None:
+            return group_factor(x, radius, self._dims)
+        dim = self._dims[0]
+        factors = ball_factor(self._squares(x), radius).index_select(dim, self.labels)
+        return accumulate(factors, dim, self.members, x.shape[dim])
 
 
 class L2(GroupL2):

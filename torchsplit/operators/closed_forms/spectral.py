@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ...pullback import needs_gradient, with_pullback
-from ...spaces import Scalar, entry_sum, per_sample
+from ...spaces import Scalar, entry_sum, per_sample, ratio, root
 from ..coefficients import ClosedForm, spread
+from .barriers import positive_root
 from .projections import simplex_level
 from .sets import ConvexSet
 
@@ -61,6 +62,11 @@ def _shrink(x: Tensor, level: Tensor) -> Tensor:
 def _require_matrices(x: Tensor, name: str) -> None:
     if x.ndim < 3:
         raise ValueError(f"{name} needs an input of shape (batch, ..., m, n), not {tuple(x.shape)}. Try x[None].")
+
+
+def _require_square(x: Tensor, name: str) -> None:
+    if x.ndim < 3 or x.shape[-1] != x.shape[-2]:
+        raise ValueError(f"{name} needs an input of shape (batch, ..., n, n), not {tuple(x.shape)}.")
 
 
 class Nuclear(ClosedForm):
@@ -135,8 +141,7 @@ class SemidefiniteCone(ClosedForm, ConvexSet):
     """The symmetric, or Hermitian, positive semidefinite matrices in the last two dimensions."""
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
-        if x.ndim < 3 or x.shape[-1] != x.shape[-2]:
-            raise ValueError(f"SemidefiniteCone needs an input of shape (batch, ..., n, n), not {tuple(x.shape)}.")
+        _require_square(x, "SemidefiniteCone")
         return {}
 
     def project(self, x: Tensor) -> Tensor:
@@ -151,4 +156,45 @@ class SemidefiniteCone(ClosedForm, ConvexSet):
 
         if needs_gradient(symmetric):
             value = with_pullback([value], [symmetric], pullback, "A function of eigenvalues")[0]
+        return (value + value.mH) / 2
+
+
+class LogDet(ClosedForm):
+    """The subdifferential of ``−weight·log det X``, on the positive definite matrices in the last two dimensions.
+
+    They are symmetric, or Hermitian. At weight 0 it becomes `SemidefiniteCone`.
+
+    Args:
+        weight: A number, or one for each sample, at least 0.
+
+    Example:
+        >>> ts.LogDet(2.0).resolvent(torch.tensor([[[1.0, 0.0], [0.0, -1.0]]]), 1.0)
+        tensor([[[2., 0.],
+                 [0., 1.]]])
+    """
+
+    weight: Any
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__()
+        self._hold_weights(weight=weight)
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        _require_square(x, "LogDet")
+        return self._fit_weights(x, "weight")
+
+    def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
+        op, symmetric = self._for(x), (x + x.mH) / 2
+        values, V = torch.linalg.eigh(symmetric.detach())
+        level = (per_sample(gamma, values) * spread(op.weight, values)).expand_as(values)
+        images = positive_root(values, level.detach())
+        value = (V * images[..., None, :]) @ V.mH
+
+        def pullback(g: Tensor) -> list[Tensor]:
+            spacing, core = root(values.square() + 4 * level), V.mH @ g @ V
+            slopes = ratio(images[..., :, None] + images[..., None, :], spacing[..., :, None] + spacing[..., None, :])
+            return [V @ (slopes * core) @ V.mH, ratio(core.diagonal(0, -2, -1).real, spacing)]
+
+        if needs_gradient(symmetric, level):
+            value = with_pullback([value], [symmetric, level], pullback, "A function of eigenvalues")[0]
         return (value + value.mH) / 2
