@@ -104,10 +104,11 @@ def test_old_results_cannot_fake_a_stop():
 
 @quiet
 @pytest.mark.parametrize("wrap", [lambda method: method, ts.Haugazeau, ts.Inertial])
-def test_the_stopping_test_evaluates_no_block(wrap):
+def test_the_residual_evaluates_no_block(wrap):
     calls = []
     B = [ts.CustomResolvent(lambda u, step, n=n: calls.append(n) or (u + step * n) / (1 + step)) for n in range(10)]
-    ts.solve(wrap(ts.BlockProjectiveSplitting(B=B, schedule="cyclic")), [torch.ones(1, 2)], max_iter=21, check_every=1)
+    method = wrap(ts.BlockProjectiveSplitting(B=B, schedule="cyclic"))
+    ts.Equilibrium(method, 1e-6, max_iter=21, check_every=1)([torch.ones(1, 2)])
     assert len(calls) == 10 + 20 + 10  # The first iteration, the others, and the last update of the answer.
 
 
