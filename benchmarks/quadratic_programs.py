@@ -9,6 +9,7 @@ import argparse
 import statistics
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def by_admm(P, q, A, low, high):
     q, low, high = (torch.from_numpy(v)[None] for v in (q, low, high))
     method = ts.ADMM(ts.Quadratic(P, q), ts.Box(low, high), ts.SparseMatrix(A))
     with torch.no_grad():
-        solution = ts.solve(method, torch.zeros_like(q), tol=TOL, max_iter=MOST)
+        solution = ts.solve(method, torch.zeros_like(q), tol=TOL, max_iter=MOST, fallback=False)
     return solution.x[0].numpy(), solution.status == ["solved"], int(solution.iterations)
 
 
@@ -86,6 +87,23 @@ def error(x, best, P, q, A, low, high, r):
     image = A @ x
     violation = np.abs(image - image.clip(low, high)).max() / max(1, np.abs(image).max())
     return max(abs(value - least) / max(1, abs(least)), violation)
+
+
+def rescaled(folder, draws):
+    """`solve_qp` on each problem with its rows, columns and cost in random units, up to ten thousand times apart."""
+    random, counts = np.random.default_rng(0), Counter()
+    for path in sorted(folder.glob("*.mat")):
+        P, q, A, low, high, r = read(path)
+        best = by_clarabel(P, q, A, low, high)
+        for _ in range(draws):
+            d, e, c = (10 ** random.uniform(-2, 2, size) for size in (len(q), len(low), None))
+            D, E = sparse.diags(d), sparse.diags(e)
+            x, solved, _ = by_solve_qp(c * D @ P @ D, c * d * q, E @ A @ D, e * low, e * high)
+            accurate = error(d * x, best, P, q, A, low, high, r) <= 1e-3
+            counts[kind := "not solved" if not solved else "solved" if accurate else "falsely solved"] += 1
+            if kind != "solved":
+                print(path.stem, kind, flush=True)
+    print(dict(counts))
 
 
 def maros_meszaros(folder, names):
@@ -150,10 +168,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, help="a folder of problems as .mat files; without it, the layer is timed")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--rescaled", type=int, metavar="DRAWS", help="solve each problem in so many random units")
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", ts.ConvergenceWarning)
-    if args.data:
+    if args.data and args.rescaled:
+        rescaled(args.data, args.rescaled)
+    elif args.data:
         maros_meszaros(args.data, args.solvers)
     else:
         for condition in (10, 1e3, 1e6):

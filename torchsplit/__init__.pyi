@@ -83,6 +83,7 @@ from .networks import Snapshot as Snapshot
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled
 from .networks import audit as audit
+from .networks import backward_error as backward_error
 from .networks import certify as certify
 from .networks import solve as solve
 from .networks import solve_qp as solve_qp

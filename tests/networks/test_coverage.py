@@ -115,7 +115,7 @@ def test_audit_finds_the_norm_of_a_linear_map(size, through_numpy):
     assert (found.evidence, found.spectral_radius) == ("measured", None)
 
 
-@pytest.mark.parametrize("depth", [3])
+@pytest.mark.parametrize("depth", [3, None])
 def test_the_spectral_radius_is_that_of_the_dense_matrix(depth):
     H, method = torch.randn(9, 5).double(), ts.ForwardBackward(step=0.02, relaxation=1.0)
     net = ts.Equilibrium(method, tol=1e-9) if depth is None else ts.Unrolled(method, depth)

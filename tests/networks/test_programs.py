@@ -1,5 +1,8 @@
 """Quadratic programs and sparse problems, against CVXPY, finite differences and dense matrices."""
 
+import gc
+from contextlib import nullcontext
+
 import cvxpy as cp
 import pytest
 import torch
@@ -9,6 +12,8 @@ from scipy import sparse
 from torch.testing import assert_close
 
 import torchsplit as ts
+from torchsplit.linear.factored import lu_solver
+from torchsplit.networks.programs.systems import Sparse
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 INF = torch.inf
@@ -116,3 +121,58 @@ def test_a_large_sparse_program_is_never_made_dense():
     n = 100_000
     y = torch.randn(1, n, dtype=torch.float64)
     assert_close(ts.solve_qp(sparse.identity(n), -y, sparse.identity(n), 0.0, None).x, y.relu(), atol=1e-5, rtol=0)
+
+
+@given(seed=st.integers(0, 999), unit=st.sampled_from([1e-3, 1.0, 1e3]))
+@settings(max_examples=5)
+def test_a_gram_matrix_in_single_precision_gets_the_verdict_of_the_exact_one(seed, unit):
+    torch.manual_seed(seed)
+    F, b = unit * torch.randn(3, 7), torch.randn(1, 3)
+    q = torch.cat([-b @ F, unit * torch.randn(1, 7)])
+    with pytest.warns(ts.ConvergenceWarning, match="unbounded"):
+        sol = ts.solve_qp(F.T @ F, q, torch.ones(1, 7), 1 / unit, 1 / unit, max_iter=300)
+    assert sol.status == ["solved", "unbounded"] and (sol.x[:1] @ F.T - b).norm() < 1e-3
+
+
+@pytest.mark.parametrize("layout", [torch.clone, lambda P: sparse.csc_matrix(P.numpy())])
+def test_a_triangular_cost_matrix_gets_a_warning(layout):
+    P = list(chain(150))[1]
+    with pytest.warns(UserWarning, match=r"read as \(P \+ Pᵀ\)/2"):
+        ts.solve_qp(layout(P.triu()), torch.ones(1, 150), P[:1], None, None)
+
+
+@pytest.mark.parametrize("weight", [1.0, 1e-5, 1e-10, 0.0])
+def test_a_flat_direction_gives_no_huge_gradient(weight):
+    q = torch.tensor([[-1.0, 0.0]], dtype=torch.float64, requires_grad=True)
+    x = ts.solve_qp(torch.diag(torch.tensor([1.0, 0.0])), q, torch.eye(2), -5, 5).x
+    with pytest.warns(ts.ConvergenceWarning, match="not isolated") if weight else nullcontext():
+        (x[0, 0] + weight * x[0, 1]).backward()
+    assert_close(q.grad, torch.tensor([[0 if weight else -1.0, 0]]).double())
+
+
+def test_a_sample_is_solved_as_it_would_be_alone():
+    P, q, A, low, high = program(batch=20, shared=True)
+    low[1, 2:], high[1, 2:], low[2, 3] = -INF, INF, high[2, 3]
+    q[3] *= 1e6
+    together = ts.solve_qp(P + torch.eye(5), q, A, low, high)
+    for k in range(4):
+        alone = ts.solve_qp(P + torch.eye(5), q[k : k + 1], A, low[k], high[k])
+        assert_close((alone.x[0], alone.iterations[0]), (together.x[k], together.iterations[k]))
+
+
+def test_no_factor_outlives_its_call():
+    gc.collect()
+    gc.disable()
+    try:
+        ts.solve_qp(sparse.identity(200), torch.randn(1, 200), sparse.identity(200), 0.0, 1.0)
+        assert not any(type(item) is Sparse for item in gc.get_objects())
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("how", ["N", "H"])
+def test_a_dense_row_is_eliminated_last(how):
+    n, u = 500, torch.randn(2, 501, dtype=torch.complex128)
+    M = sparse.bmat([[sparse.diags([1.0, 3, -1], [-1, 0, 1], (n, n)), torch.rand(n, 1)], [torch.ones(1, n), None]])
+    dense = torch.from_numpy(M.toarray()).cdouble()
+    assert_close(lu_solver(M)(u, how) @ (dense.T if how == "N" else dense), u)

@@ -265,3 +265,12 @@ def test_backtracking_needs_no_constant(unit, gradient):
     x = ts.solve(ts.Backtracking(ts.Box(0.5), Q), torch.full_like(counts, 6.0), tol=1e-8, max_iter=3000).x
     assert_close(x, counts.log().clamp_min(0.5), rtol=1e-5, atol=0)
     assert_close(torch.autograd.grad(x.sum(), counts)[0], torch.tensor([[0, 0.5, 0.2]]).double(), atol=1e-5, rtol=0)
+
+
+def test_a_prepared_matrix_follows_a_change_in_place():
+    M, x = nn.Parameter(torch.randn(4, 3)), torch.randn(2, 3)
+    L = ts.Matrix(M).prepare(x)
+    with torch.no_grad():
+        M *= 10
+    assert L.norm_bound() >= torch.linalg.matrix_norm(M, 2)
+    assert_close(L.normal(x), x @ M.T @ M)

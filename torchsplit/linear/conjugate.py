@@ -77,14 +77,15 @@ class Descent(NamedTuple):
 
 
 def descend(
-    apply: Callable[[Vector], Vector], b: Vector, max_iter: int, tol: Scalar, *, in_step: bool = False
+    apply: Callable[[Vector], Vector], b: Vector, max_iter: int | Tensor, tol: Scalar, *, in_step: bool = False
 ) -> Descent:
     """Plain conjugate gradients on a positive semidefinite system, without gradients or a warning.
 
     Away from the CPU a test for a stop synchronises with the host, so it is made only now and then, and never
-    ``in_step``, where a CUDA graph may be capturing.
+    ``in_step``, where a CUDA graph may be capturing. ``max_iter`` may have one count for each sample.
     """
-    first = leaves(b)[0]
+    first, budget = leaves(b)[0], max_iter
+    max_iter = int(budget.max()) if isinstance(budget, Tensor) else budget
     # At unit size, squared residuals neither overflow nor underflow.
     size = torch.stack([t.abs().reshape(t.shape[0], -1).amax(1) for t in leaves(b)]).amax(0)
     r = scale(ratio(1.0, size), b)
@@ -98,6 +99,8 @@ def descend(
     can_stop = free or (is_concrete(first) and not in_step)
     has_values = can_stop or torch._C._are_functorch_transforms_active()
     for n in range(max_iter if (in_step or has_values) and not first.is_meta else 1):
+        if isinstance(budget, Tensor):
+            goal = torch.where(n < budget, goal, torch.inf)
         unfinished = state[3] > goal
         if can_stop and (free or n % CHECK_EVERY == CHECK_EVERY - 1) and not unfinished.any():
             break
@@ -121,10 +124,11 @@ def _advance(apply: Callable[[Vector], Vector], state: _State, goal: Tensor) -> 
     q = apply(p)
     curvature = inner(p, q)
     active = (square > goal) & (curvature > 0)
-    step = torch.where(active, square / curvature, 0)
+    step = torch.where(active, square / torch.where(active, curvature, 1), 0)
     r = add_scaled(r, -step, q)
     following = inner(r, r)
-    return add_scaled(z, step, p), r, add_scaled(r, torch.where(active, following / square, 0), p), following
+    turn = torch.where(active, following / torch.where(active, square, 1), 0)
+    return add_scaled(z, step, p), r, add_scaled(r, turn, p), following
 
 
 def _traced_loop(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,17 +59,40 @@ def shared_number(value: Scalar) -> float | None:
 
 def lu_solver(M: Any) -> Callable[..., Tensor]:
     """``u ↦ M⁻¹u`` for a square SciPy matrix with a symmetric pattern, or with ``"H"`` that of the adjoint."""
-    from scipy.sparse.linalg import splu
+    from scipy.sparse import diags
 
-    lu = splu(M.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
+    M, dtype = M.tocsr(), M.dtype
+    dense = M.getnnz(1) > max(200, 10 * M.shape[0] ** 0.5)
+    order: Any = slice(None)
+    back, weight = order, np.ones((1, 1))
+    if dense.any() and not dense.all():
+        # A dense row makes the search for an order quadratic, and fills the factors if it is taken for a pivot early.
+        # So it goes last, and is scaled down by a power of 2.
+        rest = (abs(M[~dense][:, ~dense]) > 0).astype(float)
+        first = _factors(rest + diags(rest.getnnz(1) + 1.0), "MMD_AT_PLUS_A").perm_c.argsort()
+        order = np.concatenate([(~dense).nonzero()[0][first], dense.nonzero()[0]])
+        back, weight = order.argsort(), np.where(dense[order], 2.0**-30, 1.0)[:, None]
+        lu = _factors(diags(weight[:, 0]) @ M[order][:, order], "NATURAL")
+    else:
+        lu = _factors(M, "MMD_AT_PLUS_A")
 
     def solve(u: Tensor, how: str = "N") -> Tensor:
-        if u.is_complex() and M.dtype.kind != "c":
-            return torch.complex(solve(u.real, how), solve(u.imag, how))
-        columns = u.detach().resolve_conj().reshape(-1, u.shape[-1]).numpy().T.astype(M.dtype)
-        return torch.from_numpy(lu.solve(columns, how).T).reshape(u.shape).to(u.dtype)
+        if u.is_complex() and dtype.kind != "c":
+            return torch.complex(*in_dtype(torch.stack([u.real, u.imag]), how))
+        return in_dtype(u, how)
+
+    def in_dtype(u: Tensor, how: str) -> Tensor:
+        columns = u.detach().resolve_conj().reshape(-1, u.shape[-1]).numpy().T.astype(dtype)[order]
+        found = lu.solve(weight * columns) if how == "N" else weight * lu.solve(columns, how)
+        return torch.from_numpy(found[back].T).reshape(u.shape).to(u.dtype)
 
     return solve
+
+
+def _factors(M: Any, order: str) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(M.tocsc(), order, diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
 
 
 def by_step(make: Callable[[float], Callable[..., Tensor]], steps: Tensor) -> Callable[..., Tensor]:

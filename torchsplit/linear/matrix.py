@@ -28,6 +28,7 @@ class Matrix(LinearOperator):
     M: Tensor
     _gram: Tensor | None = None
     _bounds: tuple[Tensor, Tensor] | None = None
+    _prepared_at: int | None = None
 
     def __init__(self, M: Tensor) -> None:
         super().__init__()
@@ -45,13 +46,17 @@ class Matrix(LinearOperator):
         return _times(self.M, y, adjoint=True)
 
     def normal(self, x: Tensor) -> Tensor:
-        return self.adjoint(self.forward(x)) if self._gram is None else _times(self._gram, x, adjoint=True)
+        return (
+            self.adjoint(self.forward(x))
+            if self._gram is None or self._is_stale()
+            else _times(self._gram, x, adjoint=True)
+        )
 
     def norm_bound(self) -> Scalar:
-        return (self._bounds or _singular_range(self.M, _small_gram(self.M)))[1]
+        return self._range()[1]
 
     def lower_bound(self) -> Scalar:
-        return (self._bounds or _singular_range(self.M, _small_gram(self.M)))[0]
+        return self._range()[0]
 
     def normal_solver(self, gamma: Scalar, like: Tensor) -> Solver:
         M = _fit(self.M, like)
@@ -72,13 +77,26 @@ class Matrix(LinearOperator):
         (m, n), small = M.shape[-2:], _small_gram(M)
         # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.
         gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
-        return self.replace(M=M, _gram=gram, _bounds=_singular_range(M, small))
+        return self.replace(M=M, _gram=gram, _bounds=_singular_range(M, small), _prepared_at=_version(M))
 
     def dense_normal(self, like: Tensor) -> Tensor:
         return widened(self.M).mH @ widened(self.M)
 
     def as_matrix(self, like: Tensor) -> Tensor:
         return widened(self.M)
+
+    def _range(self) -> tuple[Tensor, Tensor]:
+        return (
+            _singular_range(self.M, _small_gram(self.M)) if self._bounds is None or self._is_stale() else self._bounds
+        )
+
+    def _is_stale(self) -> bool:
+        """Whether the matrix has changed in place since `prepare`, as a parameter does in an optimiser's step."""
+        return not torch.compiler.is_compiling() and self._prepared_at not in (None, _version(self.M))
+
+
+def _version(M: Tensor) -> int | None:
+    return None if torch.compiler.is_compiling() or M.is_inference() else M._version
 
 
 def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:

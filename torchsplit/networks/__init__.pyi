@@ -9,6 +9,7 @@ from .equilibrium import Equilibrium as Equilibrium
 from .programs.front import solve_qp as solve_qp
 from .projection.layer import Projection as Projection
 from .solver import Solution as Solution
+from .solver import backward_error as backward_error
 from .solver import solve as solve
 from .unrolled import PerLayer as PerLayer
 from .unrolled import Unrolled as Unrolled

@@ -13,7 +13,7 @@ from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_scalar, as_vector, blockwise
 from .engine.options import GradientMode, Options
-from .solver import Solution, conclude, fixed_point, require_iteration
+from .solver import Solution, answer, conclude, fixed_point, require_iteration
 
 
 class Equilibrium(nn.Module):
@@ -33,6 +33,8 @@ class Equilibrium(nn.Module):
         tensor([[1., 0.]])
     """
 
+    fallback = True  # For a network that was pickled before there was this option.
+
     def __init__(
         self,
         iteration: Iteration,
@@ -45,13 +47,14 @@ class Equilibrium(nn.Module):
         gradient: GradientMode = "exact",
         backward_tol: float | None = None,
         backward_max_iter: int | None = None,
+        fallback: bool = True,
     ) -> None:
         super().__init__()
         require_iteration(iteration)
         self.layers: Any = nn.ModuleList([iteration])
         self.tol, self.max_iter, self.accelerate, self.check_every = tol, max_iter, accelerate, check_every
         self.gradient, self.backward_tol, self.backward_max_iter = gradient, backward_tol, backward_max_iter
-        self.fused = compile  # `compile` is a method of every module.
+        self.fallback, self.fused = fallback, compile  # `compile` is a method of every module.
         self._options()
 
     @property
@@ -63,7 +66,7 @@ class Equilibrium(nn.Module):
         """The solution, from the start ``x0`` and the operators that come with the data."""
         plan, z, run = fixed_point(self.iteration, x0, operators, self._options(), warm_start, owner=self)
         with full_precision(run.residual.device):
-            return self._touch_steps(plan.method.solution(z, plan.ops, plan.steps), operators)
+            return self._touch_steps(answer(plan, z, run), operators)
 
     def solve(self, x0: Vector, *, warm_start: Solution | Vector | None = None, **operators: Any) -> Solution:
         """As a call, but with all that `solve` reports."""

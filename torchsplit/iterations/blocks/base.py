@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...operators.arithmetic import Sum
 from ...spaces import Blocks, Scalar, Vector, as_scalar
 from ..core.base import Iteration
+from ..core.inclusion import Summand
 from ..core.plan import Plan, Steps
 from ..core.roles import Prepared
 from .block import Block
@@ -127,6 +129,16 @@ class BlockIteration(Iteration):
 
     def dual(self, z: Vector, ops: Any, steps: Steps) -> Vector | None:
         return Blocks(ops.system.dual(z)) if ops.dual_spaces else None
+
+    def _summands(self, ops: Any) -> list[Summand]:
+        """The system as one inclusion on the product space, unless it has a parallel sum."""
+        given = ops.as_dict()
+        if given.keys() & {"D", "DC", "DQ"}:
+            return []
+        terms = [Summand(letter, given[letter]) for letter in PRIMAL if letter in given]
+        terms += [Summand("Q", given["R"])] if "R" in given else []
+        duals = [given[letter] for letter in DUAL if letter in given]
+        return terms + ([Summand("B", duals[0] if len(duals) == 1 else Sum(duals), ops.matrix)] if duals else [])
 
     def delay_bound(self, count: int) -> int:
         """The ``T`` of Assumption 9.12 on an executor, given the number of blocks."""

@@ -7,13 +7,15 @@ import torch
 from torch import nn
 
 from ...linear.base import LinearOperator
-from ...spaces import Blocks, Scalar, Vector, root
+from ...spaces import Blocks, Scalar, Vector, blockwise, root, zeros_like
 from .errors import naming
 from .layout import form_of
 
 
 class BlockMatrix(LinearOperator):
     """``(xᵢ) ↦ (Σᵢ L[k, i] xᵢ)``, from a dict of the entries that are not zero."""
+
+    _like: Vector = None
 
     def __init__(self, entries: Mapping[tuple[int, int], LinearOperator]) -> None:
         super().__init__()
@@ -48,7 +50,9 @@ class BlockMatrix(LinearOperator):
         sums: dict[int, Vector] = {}
         for k, i, L in self.entries():
             sums[i] = sums[i] + L.adjoint(y[k]) if i in sums else L.adjoint(y[k])
-        return Blocks([sums[i] for i in sorted(sums)])
+        if self._like is None:
+            return Blocks([sums[i] for i in sorted(sums)])
+        return Blocks([sums[i] if i in sums else zeros_like(block) for i, block in enumerate(self._like)])
 
     def norm_bound(self) -> Scalar:
         square = sum([L.norm_bound() ** 2 for L in self.maps.values()])
@@ -59,4 +63,4 @@ class BlockMatrix(LinearOperator):
         for k, i, L in self.entries():
             with naming(f"L[{k}, {i}]"):
                 maps[f"{k}_{i}"] = L.prepare(x[i])
-        return self.replace(maps=nn.ModuleDict(maps))
+        return self.replace(maps=nn.ModuleDict(maps), _like=blockwise(torch.Tensor.detach, x))

@@ -22,6 +22,8 @@ class Call(NamedTuple):
     depth: int | None
     states: Sequence[State] = ()
     """Those after each layer, if they were kept."""
+    reached: tuple[Plan, Vector] | None = None
+    """For a solve, the plan that it ended with and its fixed point."""
 
 
 _watcher: ContextVar[Callable[[Call], None] | None] = ContextVar("watcher", default=None)

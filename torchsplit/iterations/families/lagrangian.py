@@ -24,3 +24,6 @@ class Lagrangian(Iteration):
 
     def dual(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return z[2]
+
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        return self.start(x, ops, steps) if dual is None else Blocks([x, ops.L(x), dual])

@@ -65,5 +65,9 @@ class CompositePartialInverse(ShadowIteration):
     def solution(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return ops.A.resolvent(z[0], steps.step)
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        z = self.start(x, ops, steps)
+        return z if dual is None else z + Blocks([-ops.L.adjoint(dual), dual]) * steps.step
+
     def dual(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return super().dual(z, ops, steps)[1]

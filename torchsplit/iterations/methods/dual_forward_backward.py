@@ -86,6 +86,9 @@ class DualForwardBackward(Anchored):
     def dual(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         return y
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        return self.start(x, ops, steps) if dual is None else dual
+
     def residual_scale(self, y: Vector, ops: Operators, steps: Steps) -> Vector:
         # The rounding error of an update is relative to x, which may dwarf the dual.
         return Blocks([y, scale(ops.units, self.read(y, ops, steps))])

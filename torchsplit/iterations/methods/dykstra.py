@@ -3,6 +3,7 @@
 from typing import Any
 
 from ...spaces import Blocks, Scalar, Vector, scale, zeros_like
+from ..core.inclusion import Summand
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators, Prepared, assemble, is_list
 from ..families.anchored import Anchored
@@ -54,6 +55,12 @@ class Dykstra(Anchored):
 
     def dual(self, u: Vector, ops: Operators, steps: Steps) -> Vector:
         return scale(1 / ops.index, u)
+
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        return self.start(x, ops, steps) if dual is None else scale(ops.index, dual)
+
+    def _summands(self, ops: Operators) -> list[Summand]:
+        return [Summand("B", ops.B, ops.L), Summand("C", ops.C)]
 
     def residual_scale(self, u: Vector, ops: Operators, steps: Steps) -> Vector:
         return Blocks([u, self.read(u, ops, steps)])

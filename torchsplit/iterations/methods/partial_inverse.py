@@ -4,6 +4,7 @@ from typing import Any
 
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector
+from ..core.inclusion import Summand
 from ..core.plan import Steps
 from ..core.roles import Monotone, Operators
 from ..families.subspace import check_flat, flat_hypothesis
@@ -54,6 +55,10 @@ class PartialInverse(ShadowIteration):
     def update(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         p = ops.A.resolvent(z, steps.step)
         return z - p + self.shadow(2 * p - z, ops, steps)
+
+    def _summands(self, ops: Operators) -> list[Summand]:
+        """The dual is the element of ``A``, so that takes the letter of the term with a dual."""
+        return [Summand("A", ops.V), Summand("B", ops.A)]
 
     def hypotheses(self, ops: Operators, steps: Steps) -> list[tuple[str, Scalar | None]]:
         return [flat_hypothesis(ops.V)]

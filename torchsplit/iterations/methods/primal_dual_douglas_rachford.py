@@ -75,5 +75,10 @@ class PrimalDualDouglasRachford(ShadowIteration):
     def solution(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return ops.A.resolvent(2 * self.read(z, ops, steps) - z[0], steps.step)
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        if dual is None:
+            return self.start(x, ops, steps)
+        return Blocks([x, dual]) + ops.skew(Blocks([x, dual])) * steps.step
+
     def dual(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return self.shadow(z, ops, steps)[1]

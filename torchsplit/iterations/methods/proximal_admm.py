@@ -75,5 +75,9 @@ class ProximalADMM(Augmented):
     def dual(self, z: Vector, ops: Operators, steps: Steps) -> Vector:
         return super().dual(z, ops, steps)[0]
 
+    def point_at(self, x: Vector, dual: Vector | None, ops: Operators, steps: Steps) -> Vector:
+        y = ops.L(x)
+        return Blocks([y if dual is None else add_scaled(y, steps.step, dual), x, y])
+
     def metric(self, v: Vector, ops: Operators, steps: Steps) -> Vector:
         return Blocks([v[0], self.damping[0] * v[1], self.damping[1] * v[2]])

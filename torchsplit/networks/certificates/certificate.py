@@ -140,7 +140,7 @@ def _equal(output: Any, expected: Vector) -> bool:
 
 
 def _certify(call: Call) -> Certificate:
-    network, layers, plans, x0, output, depth, _ = call
+    network, layers, plans, x0, output, depth, *_ = call
     unrolled, kind = depth is not None, "solve" if network is None else type(network).__name__
     hypotheses, margins = _collect(layers, plans, x0)
     if network is not None and not is_ours(type(network)):

@@ -59,8 +59,8 @@ def spectral_radius(call: Call, generator: torch.Generator) -> Tensor | None:
         plan, point = call.plans[-1], call.states[-1].point
         same = len(call.states) > 1 and len(call.plans) == 1
         plan, state = plan.without_memory(State(point, call.states[-2].memory) if same else plan.resume(point))
-    elif (reached := getattr(call, "reached", None)) is not None:
-        plan, point = reached[0].innermost(), reached[1]
+    elif call.reached is not None:
+        plan, point = call.reached[0].innermost(), call.reached[1]
         state = plan.resume(point)
     else:
         return None

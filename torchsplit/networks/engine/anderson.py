@@ -59,8 +59,8 @@ class Anderson:
         self.stale, self.any_stale = self.stale | samples, True
         self.trial = self.trial & ~samples.view(-1, 1, 1)
 
-    def next_start(self, start: Vector, end: Vector, extrapolate: bool) -> Vector:
-        """Where to go on from, after a sweep from ``start`` to ``end``."""
+    def next_start(self, start: Vector, end: Vector, room: Tensor | None) -> Vector:
+        """Where to go on from, after a sweep from ``start`` to ``end``. Only samples with ``room`` are extrapolated."""
         flat_end, move = _flat(end), _flat(self.plan.balanced(end - start))
         length = _length(move)
         end_slot, move_slot, row, column, valid_slot = self.slots[self.count % MEMORY]
@@ -90,12 +90,12 @@ class Anderson:
             self.stale, self.any_stale = torch.zeros_like(self.stale), False
         if not self.same_sweep:
             self.valid.fill_(False)
-        extrapolate, self.same_sweep = extrapolate and self.same_sweep, True
-        if not extrapolate:
+        same_sweep, self.same_sweep = self.same_sweep, True
+        if room is None or not same_sweep:
             self.trial = torch.zeros_like(self.trial)
             return _shaped(flat_end, end)
 
-        self.trial = self.resume_at <= self.count
+        self.trial = (self.resume_at <= self.count) & room.view(-1, 1, 1)
         jump = torch.bmm(self._coefficients(), self.ends)
         share = torch.fmin(self.budget / (self.count**DECAY * _length(jump)), self.one)
         return _shaped(torch.addcmul(flat_end, jump, share, value=-1), end)

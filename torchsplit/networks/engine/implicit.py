@@ -18,8 +18,9 @@ from ...precision import full_precision, hold_until_the_pass_ends
 from ...pullback import with_pullback, without_derivative
 from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, norm, ratio, select, zeros_like
 from .gauge import Gauge
-from .loop import Run, iterate
+from .loop import Advice, iterate
 from .options import Options
+from .run import Run
 from .shortfall import warn_unless_converged
 
 MOST_ROUNDING = 1e-3
@@ -47,7 +48,7 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
             if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
                 run = _by_conjugate_gradients(lambda u: u - transpose(u), g, backward)
             else:
-                run = iterate(plan, State(g), backward, Gauge())
+                run = iterate(plan, State(g), backward, Advice(Gauge()))
         if options.gradient == "exact":
             warn_unless_converged(run, backward, type(frozen.method).__name__, "backward_")
         return leaves(run.point)
@@ -68,7 +69,7 @@ def attach_tangent(z: Vector, point: Vector, plan: Plan, options: Options) -> Ve
     if options.gradient != "jacobian_free":
         linearised = AdjointPlan(plan, update)
         linearised.weights = plan.weights
-        run = iterate(linearised, State(u), backward, Gauge())
+        run = iterate(linearised, State(u), backward, Advice(Gauge()))
         if options.gradient == "exact":
             warn_unless_converged(run, backward, type(plan.method).__name__, "backward_")
         u = run.point

@@ -1,8 +1,8 @@
 """The one loop that runs every method to a tolerance."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from enum import IntEnum
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -10,23 +10,14 @@ from torch import Tensor
 
 from ...checks import is_concrete
 from ...iterations.core.plan import Plan, State
-from ...spaces import Vector, as_lists, blockwise, leaves, select
+from ...spaces import Vector, leaves, select
 from .anderson import Anderson
 from .compiled import sweeper
 from .gauge import DRIFT, Gauge
 from .heap import keep_free_memory
 from .options import Options
 from .pace import pace_of
-
-
-class Status(IntEnum):
-    """How a sample ended. `Solution.status` has the names in lower case."""
-
-    MAX_ITER = 0
-    SOLVED = 1
-    INFEASIBLE = 2
-    UNBOUNDED = 3
-    FAILED = 4
+from .run import Change, Run, Status, Verdict
 
 
 class Progress(NamedTuple):
@@ -37,127 +28,101 @@ class Progress(NamedTuple):
     residual: Tensor
 
 
-@dataclass
-class Run:
-    """Where each sample stopped, and why."""
+class Advice(NamedTuple):
+    """What the loop consults. Each part returns a value, and only the loop acts on it.
 
-    point: Vector
-    converged: Tensor
+    Attributes:
+        gauge: gives the residual.
+        judge: from the plan, the point, the samples whose residual has passed, and at a review those that are stuck.
+        accelerations: each makes an offer at a review, from the plan, the point and a `Situation`.
+        review: the count of the review after this count.
+        leaves: the samples that another solver is to take, of those that go on.
+        doubt_from: the count from which every sample counts as stuck.
+    """
+
+    gauge: Gauge
+    judge: Callable[[Plan, Vector, Tensor, Tensor | None], Verdict] | None = None
+    accelerations: tuple[Callable[[Plan, Vector, "Situation"], Change | None], ...] = ()
+    review: Callable[[int], int] = lambda count: max(16, 1 << count.bit_length())
+    leaves: Callable[["Situation"], Tensor] | None = None
+    doubt_from: float = math.inf
+
+
+class Situation(NamedTuple):
+    """The samples that go on, and of those the ones whose residual has stalled, or has passed in vain."""
+
+    active: Tensor
+    stalled: Tensor
+    refused: Tensor
+    spent: int
+    """The loop's own count."""
+    left: Tensor
+    """The iterations that each may still take."""
     residual: Tensor
-    iterations: Any = None
-    history: list[Tensor] = field(default_factory=list)
-    checked_at: list[int] = field(default_factory=list)
-    stalled: Tensor | None = None
-    """Whether the iterates drift, as they do where there is no solution."""
-    refuted: Tensor | None = None
-    """Whether the residual met the tolerance at a point that was then shown to be no solution."""
-    factor: Tensor | None = None
-    """What the step was multiplied by, if it was adapted. ``point`` belongs to that step."""
-    hopeless: dict[int, tuple[Status, Vector]] = field(default_factory=dict)
-    """The samples that have no solution, each with its certificate."""
-
-    def status(self) -> list[str]:
-        """The name of each sample's `Status`."""
-        if not is_concrete(self.converged):
-            return []
-        codes = torch.where(self.residual.isfinite(), self.converged.long(), Status.FAILED).tolist()
-        return [Status(self.hopeless.get(n, [code])[0]).name.lower() for n, code in enumerate(codes)]
 
 
 class Loop:
     """A solve under way. The host reads one flag after each sweep of a few iterations, and nothing inside a sweep.
 
-    Attributes:
-        plan: the one in force, which a gauge may have replaced.
-        state: where the next sweep starts.
-        before: the state that the last check judged.
-        active: the samples that go on.
-        stalled: those whose residual has stopped falling.
-        look_soon: whether the next check comes after one iteration.
+    When the loop checks and reviews depends on its count alone, so that no sample's path depends on another's.
     """
 
-    def __init__(self, plan: Plan, state: State, options: Options, gauge: Gauge) -> None:
+    def __init__(self, plan: Plan, state: State, options: Options, advice: Advice, budget: Tensor | None) -> None:
         if options.accelerate:
             plan, state = plan.without_memory(state)
-        self.options, self.gauge, self.look_soon = options, gauge, plan.may_leap
+        self.options, self.advice, self.gauge = options, advice, advice.gauge
         self.anderson: Anderson | None = None
         self.plan, self.advance = plan, sweeper(plan, state, options.compile)
-        self.before, self.state = self.advance(state, 1)
-        require_same_space(self.before.point, self.state.point)
-        gauge.begin(plan, self.before, self.state)
-        residual, absolute = gauge(self.before, self.state)
-        self.count, self.lowest, self.active = 1, [absolute], residual.isfinite()
-        self.stalled = torch.zeros_like(self.active)
+        before, self.state = self.advance(state, 1)
+        require_same_space(before.point, self.state.point)
+        self.gauge.begin(plan, before, self.state)
+        residual, absolute = self.gauge(plan, before, self.state)
         ones = torch.ones_like(residual, dtype=torch.int64)
-        self.run = Run(self.before.point, self.stalled, residual, ones, [residual], [1])
+        self.budget = options.max_iter * ones if budget is None else budget
+        self.count, self.lowest, self.active = 1, [absolute], residual.isfinite() & (self.budget > 0)
+        self.stalled = self.refused = torch.zeros_like(self.active)
+        self.goal = torch.full_like(residual, options.tol)
+        self.run = Run(before.point, self.stalled, residual, ones, [residual], [1], left=self.stalled)
 
-    def finish(self, callback: Callable[[Progress], Any] | None) -> Run:
-        """Iterate until every sample has stopped or the iterations run out."""
+    def finish(self, callback: Callable[[int, Run], Any] | None) -> Run:
+        """Iterate until every sample has stopped or its iterations have run out."""
         options, run = self.options, self.run
         sweeps, patience = pace_of(self.plan, self.state, options)
         if not is_concrete(run.residual):  # Without values there is no stop to test for. Three sweeps give the shapes.
             for _ in range(3):
                 start = self._sweep(1)[0]
-                self._extrapolate(start, options.accelerate and self.plan.memoryless, True)
+                self._extrapolate(start, options.accelerate and self.plan.memoryless, self.active)
             return run
-        going, sweep = self._stop(run.residual <= min(options.tol, DRIFT)), next(sweeps)
-        while going and self.count < options.max_iter:
-            if self.gauge.is_due(self.count):
-                self.gauge.assist(self)
-                if self.count >= options.max_iter or not self.active.any():
-                    break
-            length, self.look_soon = 1 if self.look_soon else min(sweep, options.max_iter - self.count), False
+        sweeps = chain([1] * self.plan.may_leap, sweeps)
+        going, sweep, due = self._stop(run.residual <= min(options.tol, DRIFT)), next(sweeps), self.advice.review(0)
+        while going:
+            if self.count >= due and options.tol > 0 and (due or self.plan.memoryless):
+                going, due = self._review(), self.advice.review(self.count)
+                continue
+            length = min(sweep, options.max_iter - self.count)
             start, passed = self._sweep(length)
             if callback is not None:
-                callback(Progress(self.count, as_lists(self.gauge.resumable(run)), run.residual))
+                callback(self.count, run)
             sweep = next(sweeps)
             if options.accelerate and not self.plan.memoryless:
-                self.use(*self.plan.without_memory(self.state))
+                self._use(*self.plan.without_memory(self.state))
             accelerate = options.accelerate and self.plan.memoryless and patience <= self.count < options.max_iter
-            # The last sweep starts from an accepted point, since nothing could undo a bad trial. So does assistance.
-            room = sweep == length and self.count + sweep < options.max_iter and not self.gauge.is_due(self.count)
-            end = self.state
-            going = self._stop(passed)
-            if going and self.state is end:
+            if going := self._stop(passed):
+                # The last sweep starts from an accepted point, since nothing could undo a bad trial. So does a review.
+                room = run.iterations + sweep < self.budget if sweep == length and self.count < due else None
                 self._extrapolate(start, accelerate, room)
-            elif going and self.anderson is not None:  # Some were moved. The others go on as they would have.
-                moved, jumped, self.state = self.anderson.stale, self.state, end
-                self._extrapolate(start, accelerate, room)
-                self.state = State(select(moved, jumped.point, self.state.point))
-                self.anderson.forget(moved)
             if self.anderson is not None and sweep != length:
                 self.anderson.change_sweep()
         return run
 
-    def move(self, samples: Tensor, point: Vector) -> None:
-        """Go on from ``point`` in these samples."""
-        self.state = State(select(samples, point, self.state.point), self.state.memory)
-        self.lowest = [torch.where(samples, torch.inf, value) for value in self.lowest]
-        self.gauge.cap = torch.where(samples, self.gauge.cap.maximum(4 * self.plan.size(point)), self.gauge.cap)
-        if self.anderson is not None:
-            self.anderson.forget(samples)
-
-    def use(self, plan: Plan, state: State) -> None:
-        """Go on with another plan for the same problem."""
-        if plan is not self.plan:
-            self.plan, self.state, self.advance = plan, state, sweeper(plan, state, self.options.compile)
-            self.gauge.follow(plan)
-            if self.anderson is not None:
-                self.anderson.plan = plan
-
-    def give_up(self, samples: Tensor, status: Status, certificate: Vector) -> None:
-        """Stop these samples, which have no solution."""
-        for n in samples.nonzero()[:, 0].tolist():
-            self.run.hopeless[n] = status, as_lists(blockwise(lambda t, n=n: t[n], certificate))
-        self.active = self.active & ~samples
-
     def _sweep(self, length: int) -> tuple[Vector, Tensor]:
         """Make some iterations. The result is where they began, and which samples meet the tolerance."""
-        run, active, start = self.run, self.active, self.state.point
-        self.before, self.state = self.advance(self.state, length)
+        run, start = self.run, self.state.point
+        active = self.active & (run.iterations + length <= self.budget)
+        before, self.state = self.advance(self.state, length)
         self.count += length
-        residual, absolute = self.gauge(self.before, self.state)
-        run.point = select(active, self.before.point, run.point) if len(active) > 1 else self.before.point
+        residual, absolute = self.gauge(self.plan, before, self.state)
+        run.point = select(active, before.point, run.point)
         run.residual = torch.where(active, residual, run.residual)
         run.iterations = run.iterations + length * active
         run.history.append(run.residual)
@@ -167,19 +132,72 @@ class Loop:
         run.stalled = self.gauge.drifts(residual, self.stalled, self.count)
         finite = residual.isfinite()
         self.active = active & (finite if self.anderson is None else finite | self.anderson.on_trial)
-        return start, (residual <= self.options.tol) & ~run.stalled
+        return start, (residual <= self.goal) & ~run.stalled
 
-    def _stop(self, passed: Tensor) -> bool:
-        """Stop the samples that are solved, and say whether any go on."""
-        passed = passed & self.active
-        some_passed, some_active = torch.stack([passed, self.active]).any(1).tolist()
-        if not some_passed:
+    def _stop(self, passed: Tensor, stuck: Tensor | None = None) -> bool:
+        """Stop the samples that have a verdict or no iterations left, and say whether any go on."""
+        run, passed = self.run, passed & self.active
+        asked, self.active = passed if stuck is None else passed | stuck, self.active & (run.iterations < self.budget)
+        some_asked, some_active = torch.stack([asked, self.active]).any(1).tolist()
+        if not some_asked:
             return some_active
-        solved = self.gauge.confirm(self, passed)
-        self.run.converged, self.active = self.run.converged | solved, self.active & ~solved
+        judge = self.advice.judge
+        status, error, hopeless = judge(self.plan, run.point, passed, stuck) if judge else (passed.long(), None, {})
+        run.converged, run.hopeless = run.converged | (status == Status.SOLVED), run.hopeless | hopeless
+        self.active, self.refused = self.active & (status == Status.MAX_ITER), self.refused | passed
+        if error is not None:
+            run.error = torch.where(asked, error, torch.nan if run.error is None else run.error)
+            # A sample that is refused is tested again once its residual has fallen enough, or at the next review.
+            share = (self.options.tol**0.5 / error).nan_to_num(0).clamp(0.01, 0.7)
+            self.goal = torch.where(passed, 0.999 * share * run.residual - torch.finfo(share.dtype).tiny, self.goal)
         return bool(self.active.any())
 
-    def _extrapolate(self, start: Vector, accelerate: bool, room: bool) -> None:
+    def _review(self) -> bool:
+        """Seek certificates, let samples leave, and take the accelerations' offers."""
+        run, advice, tol = self.run, self.advice, self.options.tol
+        again = self.refused & (run.residual <= tol) & ~self.gauge.drifts(run.residual, self.stalled, self.count)
+        stuck = self.active & (self.stalled | self.refused | (self.count >= advice.doubt_from))
+        if self.count > 1 and not self._stop(again, stuck):
+            return False
+        if advice.leaves is not None and self.plan.memoryless:
+            leaving = advice.leaves(self._situation())
+            run.left, self.active = run.left | leaving, self.active & ~leaving  # type: ignore[operator]
+        for acceleration in advice.accelerations if self.plan.memoryless else ():
+            change = acceleration(self.plan, self.state.point, self._situation())
+            if change is not None and not self._take(change):
+                return False
+        return advice.leaves is None or bool(self.active.any())
+
+    def _situation(self) -> Situation:
+        run, active = self.run, self.active
+        left = self.budget - run.iterations
+        return Situation(active, active & self.stalled, active & self.refused, self.count, left, run.residual)
+
+    def _take(self, change: Change) -> bool:
+        """Go on from the offered point, which is checked at once, by one iteration."""
+        run, samples = self.run, change.samples
+        self._use(change.plan or self.plan, State(select(samples, change.point, self.state.point)))
+        if change.factor is not None:
+            run.plan, run.factor = self.plan, change.factor if run.factor is None else run.factor * change.factor
+        self.gauge.admit(self.plan, samples, change.point)
+        residual = self.gauge(self.plan, *self.advance(self.state, 1))[0]
+        run.point, run.residual = select(samples, change.point, run.point), residual.where(samples, run.residual)
+        run.iterations, run.history[-1] = run.iterations + change.iterations + samples, run.residual
+        self.lowest = [torch.where(samples, torch.inf, value) for value in self.lowest]
+        self.goal, self.stalled = torch.where(samples, self.options.tol, self.goal), self.stalled & ~samples
+        self.refused = self.refused & ~samples
+        if self.anderson is not None:
+            self.anderson.forget(samples)
+        return self._stop(samples & (residual <= min(self.options.tol, DRIFT)))
+
+    def _use(self, plan: Plan, state: State) -> None:
+        if plan is not self.plan:
+            self.plan, self.advance = plan, sweeper(plan, state, self.options.compile)
+            if self.anderson is not None:
+                self.anderson.plan = plan
+        self.state = state
+
+    def _extrapolate(self, start: Vector, accelerate: bool, room: Tensor | None) -> None:
         if accelerate and self.anderson is None:
             self.anderson = Anderson(self.plan, start, self.state.point)
         elif accelerate and self.anderson is not None:
@@ -188,11 +206,16 @@ class Loop:
 
 @torch.no_grad()
 def iterate(
-    plan: Plan, state: State, options: Options, gauge: Gauge, callback: Callable[[Progress], Any] | None = None
+    plan: Plan,
+    state: State,
+    options: Options,
+    advice: Advice,
+    callback: Callable[[int, Run], Any] | None = None,
+    budget: Tensor | None = None,
 ) -> Run:
-    """Iterate until the gauge has stopped every sample or the iterations run out."""
+    """Iterate until every sample has a verdict, or has used ``max_iter`` iterations or its own ``budget``."""
     keep_free_memory(state.point)
-    return Loop(plan, state, options, gauge).finish(callback)
+    return Loop(plan, state, options, advice, budget).finish(callback)
 
 
 def require_same_space(start: Vector, after: Vector) -> None:

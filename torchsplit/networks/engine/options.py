@@ -21,6 +21,7 @@ class Options:
     gradient: GradientMode = "exact"
     backward_tol: float | None = None
     backward_max_iter: int | None = None
+    fallback: bool = True
 
     def __post_init__(self) -> None:
         for name in ("tol", "backward_tol"):

@@ -3,8 +3,8 @@
 import torch
 
 from ...checks import is_concrete, warn_caller
-from .loop import Run
 from .options import Options
+from .run import Run
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,10 +31,11 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
         )
     else:
         worst = float(residual.max())
-        if run.refuted is not None and (run.refuted & missed & (run.residual <= options.tol)).any():
+        if run.error is not None and (refused := missed & (run.residual <= options.tol)).any():
             remedy = (
-                "But that is small only because the step is short or the problem ill-conditioned: the solution is "
-                "further off. Bring the unknowns to like units, use float64, or let the solve choose its steps."
+                f"But the backward error is {float(run.error[refused].max()):.0e}, against √tol: the problem may have "
+                "no solution, or a step is short, or the unknowns are in unlike units. Raise max_iter, use float64, "
+                "or let the solve choose its steps."
             )
         elif run.stalled is not None and run.stalled[missed].any():
             cause = "the solution may not be unique" if prefix else "the problem may have no solution"

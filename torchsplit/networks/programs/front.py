@@ -8,6 +8,7 @@ from torch import Tensor
 from ...checks import refuse_mapping, require, warn_caller
 from ...linear.sparse import SparseMatrix, is_sparse
 from ...operators.closed_forms.held_matrix import is_monotone, multiply
+from ...operators.closed_forms.sets import Box
 from ...operators.closed_forms.sparse_affine import is_sparse_monotone
 from ...precision import full_precision
 from ...pullback import needs_gradient, refuse_tangent, with_pullback
@@ -15,10 +16,14 @@ from ...spaces import select
 from ..engine.options import Options
 from ..engine.shortfall import ConvergenceWarning, warn_unless_converged
 from ..solver import Solution
-from .equilibrated_admm import residuals, run_admm
-from .polish import Point, active_rows, polished, solve_conditions
-from .program import Program
+from ..verdicts.backward_error import BackwardError
+from .equilibrated_admm import given, origin, residuals, solve_program
+from .fallback import NAME
+from .polish import Point, active_rows, solve_conditions
+from .program import Program, Rows
+from .scaling import without_rounding
 from .systems import Dense, Sparse
+from .terms import given_pieces
 
 SMALL = 20_000
 """Sparse matrices with no more entries than this, zeros included, are faster as dense ones."""
@@ -37,7 +42,8 @@ def solve_qp(
     """Minimise ``½xᵀPx + qᵀx`` subject to ``low ≤ Ax ≤ high``, for a batch.
 
     It runs `ADMM` in double precision on the equilibrated problem, adapts the step, and finishes on the active rows. A
-    sample is solved when its primal residual, dual residual and duality gap are each at most ``tol`` times their terms.
+    sample is solved when its primal residual, dual residual and duality gap are each at most ``tol`` times their terms,
+    and its backward error is at most ``√tol``.
     ``x`` and ``dual`` are differentiable in all five arguments, through the optimality conditions.
 
     Args:
@@ -71,6 +77,11 @@ def solve_qp(
     P, A = _matrix(P, "P", q), _matrix(A, "A", q)
     if P.shape[-2] != P.shape[-1]:
         raise ValueError(f"P must be square, not of shape {tuple(P.shape)}.")
+    if _is_triangular(P):
+        warn_caller(
+            "P is triangular, and is read as (P + Pᵀ)/2, which halves its entries off the diagonal. If it holds one "
+            "triangle of a symmetric matrix, as OSQP takes it, pass P + Pᵀ − diag(P)."
+        )
     shape = len(q), A.shape[-2]
     low, high = _bound(low, "low", -torch.inf, shape, q), _bound(high, "high", torch.inf, shape, q)
     crossed = (low > high) | (low == torch.inf) | (high == -torch.inf)
@@ -81,19 +92,22 @@ def solve_qp(
         high = -low
     with full_precision(q.device):
         with torch.no_grad():
-            program = Program(_matrices(P, A), q.double(), (low.detach(), high.detach()))
-            run, point = run_admm(program, torch.zeros_like(program.q), tol, max_iter)
-            found = residuals(program, point)
-            if (inexact := run.converged & (found.worst > 1e-10)).any():
-                exact = polished(program, point, inexact)
-                better = residuals(program, exact).worst < found.worst
-                point = Point(*[select(better, new, old) for new, old in zip(exact, point, strict=True)])
-                found = residuals(program, point)
+            matrices, wide = _matrices(P, A), q.double()
+            rows = [Rows(Box(low.detach(), high.detach()).prepare(low), torch.zeros_like(low))]
+            test = BackwardError(given_pieces(matrices, wide, rows), wide)
+            values = P if isinstance(P, Tensor) else P.values
+            eps = torch.finfo(torch.float32 if values.is_floating_point() and values.itemsize < 8 else wide.dtype).eps
+            matrices, wide = without_rounding(matrices, wide, eps)
+            program = Program(matrices, wide, rows, torch.finfo(q.dtype).eps)
+            run, point = solve_program(
+                program, test, origin(program), tol, torch.full_like(wide[:, 0], max_iter).long()
+            )
+            gap, run.error = residuals(program, point).gap, test(*given(program, point)).to(q.dtype)
         warn_unless_converged(run, options, "solve_qp")
         x, y = _differentiable(program, point, run.converged, P, q, A, low, high)
     run.residual, run.history = run.residual.to(q.dtype), [residual.to(q.dtype) for residual in run.history]
     run.hopeless = {n: (status, (v / v.abs().max()).to(q.dtype)) for n, (status, v) in run.hopeless.items()}
-    return Solution.of(run, x.to(q.dtype), y[:, : shape[1]].to(q.dtype), run.point, found.gap.to(q.dtype))
+    return Solution.of(run, NAME, x.to(q.dtype), y[:, : shape[1]].to(q.dtype), run.point, gap.to(q.dtype))
 
 
 def _matrix(M: Any, name: str, q: Tensor) -> Any:
@@ -118,6 +132,14 @@ def _matrix(M: Any, name: str, q: Tensor) -> Any:
         raise TypeError(f"{name} must be real, not {values.dtype}.")
     require(values.isfinite(), f"{name} contains NaN or infinity.")
     return M.squeeze(0) if isinstance(M, Tensor) and M.ndim == 3 else M
+
+
+def _is_triangular(P: Any) -> bool:
+    """Whether some sample's ``P`` has entries on one side of its diagonal only."""
+    if isinstance(P, Tensor):
+        return bool((P.triu(1).flatten(-2).any(-1) != P.tril(-1).flatten(-2).any(-1)).any())
+    side = (P.columns - P.rows)[P.values != 0]
+    return bool((side > 0).any() != (side < 0).any())
 
 
 def _bound(value: Any, name: str, open_side: float, shape: tuple[int, int], q: Tensor) -> Tensor:
@@ -166,8 +188,8 @@ def _differentiable(
         for g in (gx, gy):
             refuse_mapping(g, "The backward pass of solve_qp")
         gx, gy = D * gx, E * gy * active / c
-        u, v, error = solve_conditions(program.matrices, active, gx, gy, 0 * gx, 0 * gy)
-        wrong = ~(error <= 1e-4 * torch.cat([gx, gy], 1).abs().amax(1))
+        u, v, settled = solve_conditions(program.matrices, active, gx, gy, 0 * gx, 0 * gy)
+        wrong = ~settled
         if (wrong & solved).any():
             message = "The solution of solve_qp is not isolated in some samples, so they have no gradient and get 0."
             warn_caller(f"{message} A small multiple of the identity added to P makes it so.", ConvergenceWarning)

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...linear.conjugate import descend
+from ...spaces import select
 from .program import Program
-from .systems import Dense
+from .systems import Dense, Solver
 
 REFINEMENTS = 6
+MANY = 16
+"""From this many samples on, a shared ``P`` is not factorised again with each sample's active rows."""
 
 
 class Point(NamedTuple):
@@ -22,32 +26,90 @@ class Point(NamedTuple):
 def solve_conditions(
     matrices: Dense, active: Tensor, force: Tensor, side: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``Px + Aᵀy = force`` and ``Ax = side`` on the active rows, nearest the given ``x`` and ``y``, with the error."""
-    solve, n, y = matrices.conditions(active), x.shape[1], y * active
-    size = torch.cat([force, side * active], 1).abs().amax(1, keepdim=True)
-    for count in range(REFINEMENTS + 1):
+    """``Px + Aᵀy = force`` and ``Ax = side`` on the active rows, nearest the given ``x`` and ``y``.
+
+    The last result says whether each sample's ``x`` has settled. Along a flat direction it grows with each refinement.
+    """
+    data, settled = [active, force, side, x.clone(), y * active], torch.zeros_like(active[:, 0])
+    if len(x) >= MANY and (inverse := matrices.curve_inverse) is not None:
+        *found, settled = _refined(matrices, _by_shared_factor(matrices, inverse, active), 2, 1e-11, *data)
+        data[3:] = [select(settled, new, old) for new, old in zip(found, data[3:], strict=True)]
+    for some in (~settled).nonzero()[:, 0].split(matrices.chunk) if not settled.all() else ():
+        own, part = matrices.only(some), [t[some] for t in data]
+        data[3][some], data[4][some], settled[some] = _refined(own, own.conditions(part[0]), REFINEMENTS, 1e-4, *part)
+    return data[3], data[4], settled
+
+
+def _refined(
+    matrices: Dense,
+    solve: Solver,
+    count: int,
+    tol: float,
+    active: Tensor,
+    force: Tensor,
+    side: Tensor,
+    x: Tensor,
+    y: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    n, size = x.shape[1], torch.cat([force, side * active], 1).abs().amax(1, keepdim=True)
+    change = torch.zeros_like(x)
+    for step in range(count + 1):
         error = torch.cat([force - matrices.curve(x) - matrices.back(y), (side - matrices.image(x)) * active], 1)
-        if count == REFINEMENTS or (error.abs() <= 1e-12 * size).all():
+        going = ~(error.abs() <= 1e-14 * size).all(1, keepdim=True)
+        if step == count or not going.any():
             break
-        change = solve(error)
+        change = solve(error) * going
         x, y = x + change[:, :n], y + change[:, n:] * active
-    return x, y, error.abs().amax(1)
+    steady = ~going[:, 0] | (change[:, :n].abs() <= 1e-3 * x.abs().amax(1, keepdim=True) + 1e-6 * size).all(1)
+    return x, y, steady & (error.abs() <= tol * size).all(1)
+
+
+def _by_shared_factor(matrices: Dense, inverse: Solver, active: Tensor) -> Solver:
+    """Conjugate gradients on the multipliers, which need no matrix of a sample's own."""
+    n = matrices.P.shape[-1]
+
+    def solve(u: Tensor) -> Tensor:
+        excess = active * (matrices.image(inverse(u[:, :n])) - u[:, n:])
+        y = descend(lambda v: active * matrices.image(inverse(matrices.back(v))), excess, 60, 1e-8).solution
+        return torch.cat([inverse(u[:, :n] - matrices.back(y)), y], 1)
+
+    return solve
 
 
 def active_rows(program: Program, point: Point) -> Tensor:
-    """The equations, and the rows whose multiplier is not zero."""
-    assert program.bounds is not None
-    return (point.y != 0) | (program.bounds[0] == program.bounds[1])
+    """The equations, and the rows that sit at a bound or a kink with room for their multiplier."""
+    active = point.y != 0
+    if not program.is_box:
+        steps = _even_steps(program, point)
+        J, push = program.resolvent(steps), steps * point.y
+        active &= (J(point.z + 1.000001 * push) - J(point.z + 0.999999 * push)).abs() <= 1e-8 * push.abs()
+    return active | (program.bounds[0] == program.bounds[1])
 
 
-def polished(program: Program, point: Point, samples: Tensor) -> Point:
-    """The point with these samples solved on their active rows. It is the solution if those are the right ones."""
-    assert program.bounds is not None
-    low, high = (bound[samples] for bound in program.bounds)
-    matrices, active = program.matrices.only(samples), active_rows(program, point)[samples]
-    x, z, y = (t[samples] for t in point)
-    x, y, _ = solve_conditions(matrices, active, -program.q[samples], z, x, y)
-    # A multiplier of the wrong sign is dropped, and shows in the dual residual.
-    y = y.clamp(torch.where(z == low, -torch.inf, 0), torch.where(z == high, torch.inf, 0))
-    z = torch.where(active, z, matrices.image(x).clamp(low, high))
-    return Point(*[whole.index_put((samples,), part) for whole, part in zip(point, (x, z, y), strict=True)])
+def polished(program: Program, point: Point, samples: Tensor) -> tuple[Point, Point]:
+    """The point with these samples solved on their active rows, and the next guess if those were the wrong ones.
+
+    The other rows keep their multipliers, which is exact where ``g`` is piecewise linear.
+    """
+    active = active_rows(program, point)
+    force, own = -program.q - program.matrices.back(point.y * ~active), program.matrices.only(samples)
+    x, y, _ = solve_conditions(own, *[t[samples] for t in (active, force, point.z, point.x, point.y)])
+    x, y = point.x.index_put((samples,), x), torch.where(active, point.y.index_put((samples,), y), point.y)
+    free = Point(x, torch.where(active, point.z, program.matrices.image(x)), y)
+    # Back onto the graph of ∂g. A multiplier of the wrong sign or a violated row then shows in the residuals.
+    steps = _even_steps(program, free)
+    z = program.resolvent(steps)(s := free.z + steps * y)
+    stays = (z - free.z).abs() <= 1e-13 * s.abs()
+    guess = Point(x, torch.where(stays, free.z, z), torch.where(stays, y, (s - z) / steps))
+    if not program.is_box:
+        return guess, guess
+    low, high = program.bounds
+    y = y.clamp(torch.where(free.z == low, -torch.inf, 0), torch.where(free.z == high, torch.inf, 0)) * active
+    z = torch.where(active, free.z, z)
+    return Point(x, z, y), Point(x, z, torch.where(active, y, free.z - z))
+
+
+def _even_steps(program: Program, point: Point) -> Tensor:
+    """For each row, a step at which rounding loses neither ``z`` nor ``y``."""
+    usual, steps = program.first_step[:, None].expand_as(point.z), point.z.abs() / point.y.abs()
+    return usual if program.is_box else torch.where((steps > 0) & steps.isfinite(), steps.clamp(1e-30, 1e30), usual)

@@ -1,13 +1,13 @@
 """The matrices ``P`` and ``A`` of a program in double precision, dense or sparse, and their linear systems."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...linear.factored import SparseForm, by_step, lu_solver
+from ...linear.factored import SparseForm, lu_solver
 
 DAMPING = 1e-6
 """ADMM's proximal term, which makes its subproblem solvable for any ``P`` and ``A``."""
@@ -20,12 +20,12 @@ Solver = Callable[[Tensor], Tensor]
 class Dense:
     """Tensors, shared or one for each sample. Vectors have shape ``(batch, n)`` or ``(batch, m)``."""
 
-    _gram: Tensor | None = None
     _last: tuple[Tensor, Tensor] | None = None
     """The latest steps and their inverses, since most samples keep theirs."""
 
     def __init__(self, P: Any, A: Any) -> None:
         self.P, self.A = P, A
+        self._solvers: dict[tuple[float, bytes], Solver] = {}
 
     def curve(self, x: Tensor) -> Tensor:
         """``Px``."""
@@ -49,6 +49,25 @@ class Dense:
         A = (self.A * columns[:, None]).mul_(rows[:, :, None]).abs_()
         return A.amax(1), A.amax(2)
 
+    def means(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Likewise the geometric means of the moduli that are not zero."""
+        pattern, logs, counts = self._logarithms
+        across = logs[0] + pattern.back(rows.log()) + counts[0] * columns.log()
+        along = logs[1] + pattern.image(columns.log()) + counts[1] * rows.log()
+        return (across / counts[0].clamp_min(1)).exp(), (along / counts[1].clamp_min(1)).exp()
+
+    @cached_property
+    def _logarithms(self) -> tuple["Dense", list[Tensor], list[Tensor]]:
+        pattern, logs = (
+            self._entrywise(lambda t: (t != 0).double()),
+            self._entrywise(lambda t: t.abs().log().nan_to_num(0, 0, 0)),
+        )
+        columns, rows = self.ones()
+        return pattern, [logs.back(rows), logs.image(columns)], [pattern.back(rows), pattern.image(columns)]
+
+    def _entrywise(self, function: Callable[[Tensor], Tensor]) -> "Dense":
+        return Dense(self.P, function(self.A))
+
     def ones(self) -> tuple[Tensor, Tensor]:
         """The scales of columns and rows that change nothing."""
         batch = max(M.shape[0] if M.ndim == 3 else 1 for M in (self.P, self.A))
@@ -64,26 +83,53 @@ class Dense:
         """Whether all samples have the same matrices."""
         return self.P.ndim == self.A.ndim == 2
 
-    def subproblem(self, step: Tensor) -> Solver:
-        """The inverse of ``γP + AᵀA + σI``."""
-        if self._gram is None:
-            self._gram = self.A.mT @ self.A
-            self._gram.diagonal(0, -2, -1).add_(DAMPING)
-        gram = self._gram
+    def subproblem(self, step: Tensor, weights: Tensor) -> Solver:
+        """The inverse of ``γP + AᵀW²A + σI``. Samples with the same matrices, step and weights share its factors."""
+        if not self.is_shared:
+            if self._last is None:
+                self._last = step * torch.nan, step.new_empty(len(step), *self.P.shape[-2:])
+            new, inverses = step != self._last[0], self._last[1].clone()
+            own = self.only(new)
+            inverses[new] = own._inverse(step[new, None, None], weights if len(weights) == 1 else weights[new]).mT
+            self._last = step, inverses
+            return lambda u: _times(u, inverses)
+        patterns, kinds = (weights, 0 * step) if len(weights) == 1 else weights.unique(dim=0, return_inverse=True)
+        pairs, groups = torch.stack([step, kinds], 1).unique(dim=0, return_inverse=True)
+        solvers = []
+        for gamma, kind in pairs.tolist():
+            if (key := (gamma, patterns[int(kind)].cpu().numpy().tobytes())) not in self._solvers:
+                self._solvers[key] = self._factor(gamma, patterns[int(kind)])
+            solvers.append(self._solvers[key])
+        order, sizes = groups.argsort(stable=True), groups.bincount().tolist()
+        back = order.argsort()
+        if len(solvers) == 1:
+            return solvers[0]
+        return lambda u: torch.cat([solve(part) for solve, part in zip(solvers, u[order].split(sizes), strict=True)])[
+            back
+        ]
 
-        def solver(gamma: float) -> Solver:
-            inverse = torch.linalg.inv_ex(gamma * self.P + gram).inverse
-            return lambda u: u @ inverse.mT
+    def _inverse(self, step: Any, weights: Tensor) -> Tensor:
+        rows = self.A * (weights.squeeze(0) if weights.ndim == 2 else weights)[..., None]
+        system = step * self.P + rows.mT @ rows
+        system.diagonal(0, -2, -1).add_(DAMPING)
+        return torch.linalg.inv_ex(system).inverse
 
-        if self.is_shared:
-            return by_step(solver, step)
-        if self._last is None:
-            self._last = step * torch.nan, step.new_empty(len(step), *self.P.shape[-2:])
-        new, inverses = step != self._last[0], self._last[1].clone()
-        P, gram = (M if M.ndim == 2 else M[new] for M in (self.P, gram))
-        inverses[new] = torch.linalg.inv_ex(torch.addcmul(gram, P, step[new, None, None])).inverse.mT
-        self._last = step, inverses
-        return lambda u: _times(u, inverses)
+    def _factor(self, gamma: float, weights: Tensor) -> Solver:
+        inverse = self._inverse(gamma, weights).mT
+        return lambda u: u @ inverse
+
+    @cached_property
+    def curve_inverse(self) -> Solver | None:
+        """``P⁻¹``, if all samples share a ``P`` that is well conditioned."""
+        if not self.is_shared or not (values := torch.linalg.eigvalsh(self.P))[0] > 1e-4 * values[-1]:
+            return None
+        inverse = torch.linalg.inv_ex(self.P).inverse
+        return lambda u: u @ inverse
+
+    @property
+    def chunk(self) -> int:
+        """For how many samples the `conditions` are factorised at a time."""
+        return max(1, 2**21 // (self.A.shape[-1] + min(self.A.shape[-2:])) ** 2)
 
     def conditions(self, active: Tensor) -> Solver:
         """The inverse of nearly ``[[P, Aᵀ], [A, 0]]`` on the active rows."""
@@ -105,17 +151,17 @@ class Dense:
 
     def only(self, samples: Tensor) -> "Dense":
         """The matrices of some samples."""
-        return self if samples.all() else Dense(*[M if M.ndim == 2 else M[samples] for M in (self.P, self.A)])
+        return self if self.is_shared else Dense(*[M if M.ndim == 2 else M[samples] for M in (self.P, self.A)])
 
 
 class Sparse(Dense):
     """SciPy matrices that all samples share."""
 
-    is_shared = True
+    is_shared, chunk, curve_inverse = True, 1, None
 
     def __init__(self, P: Any, A: Any) -> None:
-        self.P, self.A, self.At = P.tocsr(), A.tocsr(), A.T.tocsr()
-        self._solver = cache(self._factor)
+        super().__init__(P.tocsr(), A.tocsr())
+        self.At = A.T.tocsr()
 
     def curve(self, x: Tensor) -> Tensor:
         return torch.from_numpy((self.P @ x.numpy().T).T)
@@ -142,8 +188,10 @@ class Sparse(Dense):
         D, E = diags(columns[0].numpy()), diags(rows[0].numpy())
         return Sparse(float(cost) * (D @ self.P @ D), E @ self.A @ D)
 
-    def subproblem(self, step: Tensor) -> Solver:
-        return by_step(self._solver, step)
+    def _entrywise(self, function: Callable[[Tensor], Tensor]) -> "Sparse":
+        A = self.A.copy()
+        A.data = function(torch.from_numpy(A.data)).numpy()
+        return Sparse(self.P, A)
 
     def conditions(self, active: Tensor) -> Solver:
         from scipy.sparse import bmat, diags, identity
@@ -157,12 +205,13 @@ class Sparse(Dense):
         solvers = [solver(kept) for kept in active]
         return lambda u: torch.stack([solve(row) for solve, row in zip(solvers, u, strict=True)])
 
-    def only(self, samples: Tensor) -> "Sparse":
-        return self
+    def _factor(self, gamma: float, weights: Tensor) -> Solver:
+        from scipy.sparse import diags
 
-    def _factor(self, gamma: float) -> Solver:
         n = self.P.shape[0]
-        return SparseForm.of(n, gamma * self.P, self.A).plus(SparseForm.of(n, DAMPING)).solver()
+        return (
+            SparseForm.of(n, gamma * self.P, diags(weights.numpy()) @ self.A).plus(SparseForm.of(n, DAMPING)).solver()
+        )
 
 
 def _times(v: Tensor, M: Tensor) -> Tensor:

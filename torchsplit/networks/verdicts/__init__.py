@@ -1,1 +1,1 @@
-"""What a solve may claim: tests that a small residual must also pass, and proofs that there is no solution."""
+"""What a solve may claim: the backward error of an answer, and certificates that there is none."""

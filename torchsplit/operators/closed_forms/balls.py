@@ -1,6 +1,6 @@
 """Balls of vector norms. A radius is a weight: a number or one for each sample, and never negative."""
 
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -96,3 +96,6 @@ class LinfBall(ClosedForm, ConvexSet):
 
     def project(self, x: Tensor) -> Tensor:
         return clip_modulus(x, spread(self._for(x).radius, x))
+
+    def with_entry_steps(self, steps: Tensor) -> Self:
+        return self

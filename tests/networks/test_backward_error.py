@@ -1,0 +1,133 @@
+"""The one test of a verdict, the visible fallback, and a slice of the benchmark of verdicts."""
+
+import warnings
+from collections import Counter
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchsplit as ts
+from benchmarks.families import FAMILIES, portfolios
+from benchmarks.verdicts import outcomes
+from tests.iterations.problems import data
+from tests.iterations.table import every_method
+from torchsplit.networks.engine import loop
+from torchsplit.spaces import as_vector, blockwise
+
+quiet = pytest.mark.filterwarnings("ignore::torchsplit.ConvergenceWarning")
+scales = st.integers(-6, 6).map(lambda n: 10.0**n)
+
+
+def slice_of(families, seeds=(0, 1), **options):
+    return sum(
+        (found for family in families for seed in seeds for found in outcomes(family, seed, **options)), Counter()
+    )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_verdict_is_false_and_what_is_solvable_is_solved(family):
+    found = slice_of([family])
+    assert found["problems"] >= 2 and not found["false"] and not found["unsolved"]
+
+
+def test_the_slice_fails_a_solver_that_never_converges(monkeypatch):
+    monkeypatch.setattr(loop, "sweeper", lambda *_: lambda state, _: (state, state))
+    found = slice_of([portfolios], seeds=[0], max_iter=40)
+    assert found["unsolved"] == 1 and not found["false"]
+
+
+@every_method
+@torch.no_grad()
+def test_anyone_can_repeat_the_test_and_a_wrong_answer_fails_it(case):
+    d, method = data(), case.method()
+    sol = ts.solve(method, case.start(d.zeros()), tol=1e-5, max_iter=5000, fallback=False, **case.operators(d))
+    again = ts.backward_error(method, sol.x, sol.dual, **case.operators(d))
+    assert sol.solved_by == [type(method).__name__] * 3
+    if sol.backward_error is None:
+        assert again is None and type(method) in (
+            ts.KrasnoselskiiMann,
+            ts.ResolventCompositionMethod,
+            ts.SaddleSplitting,
+        )
+        return
+    assert_close(again, sol.backward_error)
+    wrong = blockwise(lambda t: 1.2 * t + 0.1, as_vector(sol.x))
+    assert again.max() <= 1e-5**0.5 < ts.backward_error(method, wrong, sol.dual, **case.operators(d)).min()
+
+
+@given(unit=scales, weight=scales, large=st.sampled_from([1.0, 1e3, 1e9]))
+@settings(max_examples=10)
+def test_the_error_has_no_units_and_a_large_entry_hides_nothing(unit, weight, large):
+    low = unit * torch.tensor([[large, 1.0, -torch.inf]], dtype=torch.float64)
+    method = ts.CondatVu(B=ts.Box(low), L=ts.Matrix(torch.eye(3).double()), C=ts.SquaredL2(weight))
+    x = low.clamp_min(0)
+    assert ts.backward_error(method, x, -weight * x) < 1e-12
+    for change in ([1, 0.9, 1], [1, 1.1, 1]):
+        wrong = x * torch.tensor(change)
+        assert ts.backward_error(method, wrong, -weight * wrong) > 0.01
+
+
+def test_an_answer_without_a_dual_is_tested_and_a_misshapen_dual_is_named():
+    d = data()
+    method = ts.CondatVu(ts.Box(-0.5, 0.5), d.l1(), ts.Matrix(d.L), d.fit())
+    x = ts.solve(method, d.zeros(), tol=1e-9).x
+    assert ts.backward_error(method, x).max() < 1e-4 and ts.backward_error(method, 0.9 * x).min() > 1e-2
+    with pytest.raises(ValueError, match="dual has the shapes"):
+        ts.backward_error(method, x, x[:, :1])
+
+
+class Idle(ts.Iteration):
+    roles, problem = "AC", ts.iterations.Inclusion(ts.iterations.Term.A, ts.iterations.Term.C)
+
+    def update(self, x, ops, steps):
+        return x
+
+
+def lassos(count=2):
+    """An easy lasso, and one whose columns are in unlike units."""
+    torch.manual_seed(1)
+    H, y = torch.randn(30, 8, dtype=torch.float64), torch.randn(2, 30, dtype=torch.float64)
+    H = torch.stack([H, H * torch.logspace(-3, 1, 8)])
+    return {"A": ts.L1(1e-3), "C": ts.LeastSquares(ts.Matrix(H[:count]), y[:count])}, torch.zeros(count, 8).double()
+
+
+@quiet
+def test_the_fallback_is_named_counted_and_decided_for_each_sample():
+    (both, x0), (first, _) = lassos(), lassos(1)
+    sol, alone = ts.solve(ts.ForwardBackward(**both), x0), ts.solve(ts.ForwardBackward(**first), x0[:1])
+    assert sol.status == ["solved"] * 2 and sol.solved_by == ["ForwardBackward", "program solver"]
+    assert sol.iterations[0] == alone.iterations and 257 < sol.iterations[1] <= 1000
+    assert_close(sol.x[:1], alone.x)
+    assert ts.solve(Idle(both), x0).solved_by == ["program solver"] * 2
+    short = ts.solve(Idle(both), x0, max_iter=5)
+    assert short.status == ["max_iter"] * 2 and short.iterations.max() <= 5
+
+
+@quiet
+@pytest.mark.parametrize("options", [{"fallback": False}, {"accelerate": False}, {"count": 1}])
+def test_no_other_solver_runs_unless_it_is_allowed_and_needed(options, monkeypatch):
+    monkeypatch.setattr(ts.networks.programs.fallback, "Program", None)
+    operators, x0 = lassos(options.pop("count", 2))
+    sol = ts.Equilibrium(ts.ForwardBackward(**operators), 1e-6, 400, **options).solve(x0)
+    assert set(sol.solved_by) == {"ForwardBackward"} and sol.status == ["solved", "max_iter"][: len(x0)]
+
+
+@pytest.mark.parametrize("method", [ts.ADMM, ts.CompositePartialInverse, ts.PrimalDualDouglasRachford, ts.ChenTeboulle])
+def test_an_answer_of_the_fallback_has_the_gradient_of_the_solution(method, monkeypatch):
+    monkeypatch.setattr(ts.networks.settling, "PATIENCE", 1)
+    L, y = torch.randn(4, 3, dtype=torch.float64), torch.randn(1, 3, dtype=torch.float64, requires_grad=True)
+    sol = ts.solve(method(ts.SquaredL2(center=3 * y), ts.Box(-1, 1), ts.Matrix(L)), 0 * y, tol=1e-10, max_iter=9999)
+    exact = ts.solve_qp(torch.eye(3).double(), -3 * y, L, -1, 1).x
+    assert sol.solved_by == ["program solver"]
+    assert_close(*[(x, torch.autograd.grad(x.sum(), y, retain_graph=True)) for x in (sol.x, exact)], atol=1e-6, rtol=0)
+
+
+def test_haugazeau_says_that_its_start_gets_no_gradient():
+    method, x0 = ts.Haugazeau(ts.ProximalPoint(ts.Box(0.0))), torch.ones(1, 2, requires_grad=True)
+    with pytest.warns(UserWarning, match="no gradient in the start"):
+        ts.solve(method, x0)
+    with warnings.catch_warnings(action="error"):
+        ts.solve(method, x0.detach())
