@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import is_free_to_read
+from ..precision import has_double
 from ..spaces import real_dtype, root
 
 _DOUBLE_MARGIN = 1e-11
@@ -14,12 +15,12 @@ _DOUBLE_MARGIN = 1e-11
 
 def widened(t: Tensor) -> Tensor:
     """``t`` in double precision, on devices that have it."""
-    return t if t.device.type == "mps" else t.to(torch.complex128 if t.is_complex() else torch.float64)
+    return t.to(torch.complex128 if t.is_complex() else torch.float64) if has_double(t.device) else t
 
 
 def margin(dtype: torch.dtype, device: torch.device) -> float:
     """The relative error of a bound that was computed on `widened` values and then rounded to ``dtype``."""
-    return 4 * torch.finfo(dtype).eps + (1e-4 if device.type == "mps" else _DOUBLE_MARGIN)
+    return 4 * torch.finfo(dtype).eps + (_DOUBLE_MARGIN if has_double(device) else 1e-4)
 
 
 def round_up(bound: Tensor, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy
 import torch
 from torch import Tensor
 
+from ...precision import full_precision
 from .block import Block
 from .errors import BlockError
 
@@ -55,11 +56,11 @@ def failure_of(error: Exception) -> Failure:
 
 
 def attempt(block: Block | Failure, message: Packet) -> Packet | Failure:
-    """Evaluate a block. Autograd is set for each thread, so a worker switches it off itself."""
+    """Evaluate a block. A worker has settings of its own, so it switches off autograd and TF32 itself."""
     if isinstance(block, Failure):
         return block
     try:
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(message.rows.device):
             return Packet(block(message.rows))
     except Exception as error:
         return failure_of(error)
@@ -90,10 +91,6 @@ def _unwrap(data: bytes) -> Parcel:
         block = pickle.loads(data)
     except Exception as error:
         return Parcel(failure_of(error))
-    if isinstance(block, Block) and block.steps[0].is_cuda:
-        # For good: the setting is the process's, so a job that restored it would do so under another job's feet.
-        cudnn: Any = torch.backends.cudnn
-        torch.backends.cuda.matmul.fp32_precision = cudnn.conv.fp32_precision = "ieee"
     return Parcel(block)
 
 
