@@ -9,7 +9,7 @@ from skimage.transform import iradon, radon
 
 import torchsplit as ts
 from torchsplit import imaging
-from torchsplit.imaging.forward_models import projector
+from torchsplit.imaging.forward_models import projector, shear
 
 TASKS = [
     imaging.Denoising(),
@@ -73,13 +73,34 @@ def test_ct_gives_the_length_of_a_chord():
     assert_allclose(y[0, 0, :, y.shape[-1] // 2], [15, 15 * 2**0.5, 15])
 
 
-def test_ct_is_the_same_in_pieces(monkeypatch):
-    x, H = blob(17), imaging.CT(17, 7)
-    y, back = H(x), H.normal(x)
-    monkeypatch.setattr(projector, "PAIRS_AT_ONCE", 3 * 17 * 17)
-    monkeypatch.setattr(projector, "PAIRS_KEPT", 0)
-    assert_allclose(H.prepare(x)(x), y)
-    assert_allclose(H.prepare(x).normal(x), back)
+def triangles(size, degrees, offset, detectors):
+    """CT's matrix ``(views, detectors, H, W)``, from its definition."""
+    cos, sin = (f(np.deg2rad(degrees))[:, None, None, None] for f in (np.cos, np.sin))
+    rows, columns, rays = (np.arange(n) - (n - 1) / 2 for n in (*size, detectors))
+    distance, width = offset + cos * columns - sin * rows[:, None] - rays[:, None, None], np.maximum(abs(cos), abs(sin))
+    return torch.tensor(np.maximum(width - abs(distance), 0) / width**2)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (7, 9), (37, 20)])
+@pytest.mark.parametrize("entries", [1, 5000, 2**18])
+def test_ct_is_its_matrix_in_pieces_of_any_size_and_when_traced(size, entries, monkeypatch):
+    monkeypatch.setattr(shear, "ENTRIES_AT_ONCE", entries)
+    monkeypatch.setattr(projector, "PAIRS_AT_ONCE", entries)
+    angles = torch.stack([45.0 * torch.arange(9), 720 * torch.rand(9) - 360]).double()
+    offsets = torch.tensor([1e-17, -7.3], dtype=torch.float64)
+    H = imaging.CT(size, angles, detectors=24, offset=offsets).half()
+    A = torch.stack([triangles(size, a.numpy(), float(o), 24) for a, o in zip(angles, offsets, strict=True)]).cdouble()
+    x, y = torch.randn(2, 3, *size, dtype=torch.complex128), torch.randn(2, 3, 9, 24, dtype=torch.complex128)
+    for found in (H(x), H.prepare(x)(x), torch.vmap(H)(x[None])[0]):
+        assert_allclose(found, torch.einsum("bvdhw,bchw->bcvd", A, x), atol=1e-11)
+    for found in (H.adjoint(y), torch.vmap(H.adjoint)(y[None])[0]):
+        assert_allclose(found, torch.einsum("bvdhw,bcvd->bchw", A, y), atol=1e-11)
+
+
+def test_ct_makes_no_negative_value_by_rounding():
+    H = imaging.CT(40, 50)
+    assert H(torch.rand(4, 1, 40, 40) * (torch.rand(4, 1, 40, 40) < 0.02)).min() == 0
+    assert H.adjoint(1.0 * (torch.rand(4, 1, 50, H.detectors) < 0.002)).min() == 0
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 8, 21])

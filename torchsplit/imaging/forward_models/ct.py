@@ -1,14 +1,25 @@
 """Computed tomography with parallel rays, and with a fan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ...spaces import Scalar
+from ...linear.inputs import is_untraced
+from ...spaces import Scalar, real_dtype
 from .projector import Projector, Shadow
+from .shear import Shear
 from .view_weights import fan_weights, parallel_weights
+
+
+class _Views(NamedTuple):
+    """One sample's views in ``order``: first those whose rays run down the image, and then those that run across."""
+
+    order: Tensor
+    shears: list[tuple[Shear, bool]]
+    """Each with whether it acts on the transposed image."""
 
 
 class CT(Projector):
@@ -28,6 +39,8 @@ class CT(Projector):
         tensor([[[[4., 6.]]]])
     """
 
+    _sheared: list[_Views] | None = None
+
     def __init__(
         self,
         size: int | Sequence[int],
@@ -41,12 +54,67 @@ class CT(Projector):
             detectors = self.size[1] + 2 * math.ceil((math.hypot(*self.size) - self.size[1]) / 2)
         self._bound_norm(detectors)
 
+    def prepare(self, x: Tensor) -> Self:
+        if not is_untraced(x.detach()):
+            return super().prepare(x)
+        self._check(x, self.size, "images")
+        return self.replace(_sheared=self._views(x), _geometry=self._geometry.to(x.device))
+
+    def _streams(self, t: Tensor) -> bool:
+        return t.requires_grad and is_untraced(t.detach())
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._by_shears(x, _project) if is_untraced(x) and x.numel() else super()._project(x)
+
+    def _spread(self, y: Tensor) -> Tensor:
+        return self._by_shears(y, _spread) if is_untraced(y) and y.numel() else super()._spread(y)
+
+    def _by_shears(self, t: Tensor, apply: Callable[[_Views, Tensor], Tensor]) -> Tensor:
+        """The same sums as by each pixel's shadow, several times sooner. They work in place, so cannot be traced."""
+        parts = torch.cat([t.real, t.imag], 1) if t.is_complex() else t
+        groups = zip(self._views(t), parts.chunk(self.batch), strict=True)
+        result = torch.cat([apply(views, group.flatten(0, 1)) for views, group in groups]).unflatten(0, parts.shape[:2])
+        return torch.complex(*result.chunk(2, 1)) if t.is_complex() else result
+
+    def _views(self, like: Tensor) -> list[_Views]:
+        if self._sheared is not None:
+            known = self._sheared[0].shears[0][0].lengths
+            if known.dtype == real_dtype(like) and known.device == like.device:
+                return self._sheared
+        samples, rest = [], (self.detectors, real_dtype(like))
+        for n, (cos, sin, _) in enumerate(self._directions(like.device).unbind(1)):
+            axis = self._offsets[n % len(self._offsets)] + (self.detectors - 1) / 2
+            # Counted on the host. The device may round a diagonal view the other way, and either way suits it.
+            count = len([angle for angle in self._radians[n % len(self._radians)] if math.cos(2 * angle) >= 0])
+            order = sin.abs().argsort(stable=True)
+            cos, sin, shears = cos[order], -sin[order], []
+            if count > 0:
+                shears.append((Shear(sin[:count], cos[:count], axis, self.size, *rest), False))
+            if count < self.views:
+                shears.append((Shear(cos[count:], sin[count:], axis, self.size[::-1], *rest), True))
+            samples.append(_Views(order, shears))
+        return samples
+
     def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
         # Interpolating along a ray gives each pixel a triangle of area 1 and half-width max(|cos|, |sin|) ≤ 1.
         return Shadow(torch.addcmul(offset, cos, columns) - sin * rows, torch.maximum(cos.abs(), sin.abs()), 1.0, 1.0)
 
     def _rays(self, angles: Tensor, offset: float) -> tuple[Tensor, float]:
         return parallel_weights(angles), 1.0
+
+
+def _project(views: _Views, x: Tensor) -> Tensor:
+    found = torch.cat([shear.project(x.mT if turned else x) for shear, turned in views.shears], 1)
+    return torch.empty_like(found).index_copy_(1, views.order, found)
+
+
+def _spread(views: _Views, y: Tensor) -> Tensor:
+    parts = y.index_select(1, views.order).split([shear.views for shear, _ in views.shears], 1)
+    images = [
+        shear.spread(part).mT if turned else shear.spread(part)
+        for (shear, turned), part in zip(views.shears, parts, strict=True)
+    ]
+    return sum(images[1:], images[0]).contiguous()
 
 
 class FanBeamCT(Projector):

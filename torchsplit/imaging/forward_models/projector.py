@@ -13,10 +13,13 @@ from ...checks import warn_caller
 from ...linear.base import LinearOperator
 from ...linear.bounds import collatz_bound
 from ...linear.inputs import as_coefficients, is_untraced, require_signal
+from ...precision import widest
 from ...spaces import Scalar, real_dtype
 from .arrays import as_readings, as_whole, looks_like_radians
 
 PAIRS_AT_ONCE = 2**18
+"""Pairs of a pixel and a view. On a CPU, so that the work stays in the cache."""
+PAIRS_A_LAUNCH = 2**24
 PAIRS_KEPT = 2**26
 
 
@@ -45,6 +48,7 @@ class Projector(LinearOperator):
     taps = 2
     """The most detectors that a pixel reaches."""
     _kept: tuple[Footprint, ...] | None = None
+    _geometry: Tensor
 
     def __init__(self, size: int | Sequence[int], views: Any, offset: Scalar, turn: float) -> None:
         super().__init__()
@@ -54,13 +58,14 @@ class Projector(LinearOperator):
             raise ValueError(f"size is a positive integer or (height, width), not {size!r}.")
         if any(isinstance(t, Tensor) and t.requires_grad for t in (views, offset)):
             raise ValueError(f"{type(self).__name__} is not differentiable in its angles or its offset. Detach them.")
-        self._device = views.device if isinstance(views, Tensor) else torch.device("cpu")
+        device = views.device if isinstance(views, Tensor) else torch.get_default_device()
         count = as_whole(views)
         angles = [turn * k / count for k in range(count)] if isinstance(count, int) else views
-        angles, offsets = (
-            as_coefficients(as_readings(value, name).to("cpu", torch.float64), name)
-            for value, name in ((angles, "The list of views"), (offset, "The offset"))
-        )
+        with torch.device("cpu"):
+            angles, offsets = (
+                as_coefficients(as_readings(value, name).cpu().double(), name)
+                for value, name in ((angles, "The list of views"), (offset, "The offset"))
+            )
         if angles.ndim not in (1, 2) or offsets.ndim > 1:
             raise ValueError(
                 "views is an integer or a list of angles, and offset a number, each perhaps with a batch axis. They "
@@ -76,6 +81,12 @@ class Projector(LinearOperator):
         self.batch = max(len(self._radians), len(self._offsets))
         if {len(self._radians), len(self._offsets)} - {1, self.batch}:
             raise ValueError(f"There are angles for {len(self._radians)} samples, but {len(self._offsets)} offsets.")
+        self._hold_geometry(torch.device("cpu") if device.type == "meta" else device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_geometry" not in self._buffers:  # A pickle of release 1 or 2.
+            self._hold_geometry(torch.device("cpu"))
 
     def forward(self, x: Tensor) -> Tensor:
         self._check(x, self.size, "images")
@@ -99,7 +110,9 @@ class Projector(LinearOperator):
         lag = torch.arange(size, device=y.device)
         lag = torch.minimum(lag, size - lag).to(y.dtype)
         ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
-        filtered = torch.fft.irfft(torch.fft.rfft(y * self._weights().to(y), size) * torch.fft.rfft(ramp), size)
+        with torch.device("cpu"):
+            weights = self._weights().to(y.dtype)
+        filtered = torch.fft.irfft(torch.fft.rfft(y * weights.to(y.device), size) * torch.fft.rfft(ramp), size)
         # The triangles ripple across oblique views, so this interpolates linearly instead.
         padded, pixels = pad(filtered[..., : self.detectors], (2, 2)), 0 * y[:, :, 0, :1]
         for views, shadow in self._shadows(y):
@@ -111,9 +124,24 @@ class Projector(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         self._check(x, self.size, "images")
-        if self.batch * self.views * self.size[0] * self.size[1] * self.taps > PAIRS_KEPT:
-            return self
+        if not self._is_small():
+            return self.replace(_geometry=self._geometry.to(x.device))
         return self.replace(_kept=tuple(self._footprints(x)))
+
+    def _is_small(self) -> bool:
+        return self.batch * self.views * self.size[0] * self.size[1] * self.taps <= PAIRS_KEPT
+
+    def _hold_geometry(self, device: torch.device) -> None:
+        """As whole and fractional parts in integers, which move with the module and which ``.half()`` cannot round."""
+        angles, offsets = (torch.tensor(v, dtype=torch.float64, device="cpu") for v in (self._radians, self._offsets))
+        values = torch.stack(torch.broadcast_tensors(angles.cos(), angles.sin(), offsets[:, None].clamp(-1e18, 1e18)))
+        parts = torch.stack([values.trunc(), values.frac() * 2.0**53]).long()
+        self.register_buffer("_geometry", parts.to(device), persistent=False)
+
+    def _directions(self, device: torch.device) -> Tensor:
+        """The cosines, sines and offsets, ``(3, batch, views)``, as precisely as ``device`` allows."""
+        whole, fraction = self._geometry.to(device).to(widest(device))
+        return torch.add(whole, fraction, alpha=2.0**-53)
 
     def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
         raise NotImplementedError
@@ -144,13 +172,17 @@ class Projector(LinearOperator):
         if not isinstance(detectors, int) or detectors < 1:
             raise ValueError(f"detectors must be a positive integer, not {detectors!r}.")
         self.detectors = detectors
-        ones = torch.ones(self.batch, 1, *self.size, dtype=torch.float32, device=self._device)
+        ones = torch.ones(self.batch, 1, *self.size, dtype=torch.float32, device=self._geometry.device)
         # In single precision a weight errs by a few roundings of a position, and a sum by one for each term.
         rounding = 1 + 16 * torch.finfo(torch.float32).eps * (sum(self.size) + detectors + self.views)
         ready = self.prepare(ones)
-        # Physical lengths may be tiny, and their squares tinier.
-        unit = float(ready(ones).max()) or 1.0
-        bound = collatz_bound(lambda v: ready.adjoint(ready(v) / unit) / unit, ones, steps=2 if ready._kept else 0)
+        chords = ready(ones)
+        unit = float(chords.max()) or 1.0  # Physical lengths may be tiny, and their squares tinier.
+
+        def normal(v: Tensor) -> Tensor:
+            return ready.adjoint((chords if v is ones else ready(v)) / unit) / unit
+
+        bound = collatz_bound(normal, ones, steps=2 if self._is_small() else 0)
         self._bound = rounding * unit * float(bound)
 
     def _streams(self, t: Tensor) -> bool:
@@ -194,11 +226,9 @@ class Projector(LinearOperator):
         kind: dict[str, Any] = {"dtype": real_dtype(like), "device": like.device}
         rows, columns = [torch.arange(n, **kind) - (n - 1) / 2 for n in self.size]
         rows, columns = (t.flatten() for t in torch.meshgrid(rows, columns, indexing="ij"))
-        cos, sin = (
-            torch.tensor([[f(angle) for angle in row] for row in self._radians], **kind)[:, None, :, None]
-            for f in (math.cos, math.sin)
-        )
-        offset, step = torch.tensor(self._offsets, **kind).view(-1, 1, 1, 1), max(1, PAIRS_AT_ONCE // len(rows))
+        cos, sin, offset = self._directions(like.device).to(**kind)[:, :, None, :, None]
+        offset = offset[:, :, :1]
+        step = max(1, (PAIRS_AT_ONCE if like.is_cpu else PAIRS_A_LAUNCH // math.prod(like.shape[:2])) // len(rows))
         for start in range(0, self.views, step):
             views = slice(start, start + step)
             yield views, self._shadow(cos[:, :, views], sin[:, :, views], rows, columns, offset)
