@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 from torch.cuda import is_current_stream_capturing as capturing
 
+from .internals import across_maps, assert_on_device, is_fake, is_legacy_batched
 from .spaces import Vector, leaves
 
 FREE_TO_READ = {"cpu"}
@@ -50,23 +50,11 @@ def is_concrete(t: Tensor) -> bool:
 
 def refuse_mapping(t: Tensor, name: str) -> None:
     """Refuse a tensor that is mapped over, in a loop that stops by its values."""
-    if not torch.compiler.is_compiling() and (
-        across_maps(t) is not t or torch._C._functorch.is_legacy_batchedtensor(t)
-    ):
+    if not torch.compiler.is_compiling() and (across_maps(t) is not t or is_legacy_batched(t)):
         raise NotImplementedError(
             f"{name} stops by the values that it meets. In place of vmap, join the mapped axis to the batch. For a "
             "Jacobian, use torch.autograd.functional.jacobian without vectorize."
         )
-
-
-def across_maps(t: Tensor) -> Tensor:
-    """All the values of a tensor that `torch.vmap` maps over, and any other tensor as it is."""
-    if torch.compiler.is_compiling():
-        return t
-    functorch, inner, mapped = torch._C._functorch, t, False
-    while functorch.is_functorch_wrapped_tensor(inner):
-        inner, mapped = functorch.get_unwrapped(inner), mapped or functorch.is_batchedtensor(inner)
-    return inner if mapped else t
 
 
 def require(
@@ -84,7 +72,7 @@ def require(
         if (every := across_maps(condition)) is not condition:
             condition, detail = every, None
         if not is_concrete(condition) or is_captured(condition):
-            return torch._assert_async(condition.all(), message)
+            return assert_on_device(condition.all(), message)
         if _waiting.checks is not None:
             return _waiting.checks.append(_Check(condition.all(), message, detail, explains_nan))
         condition = bool(condition.all())

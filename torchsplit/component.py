@@ -7,9 +7,9 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from .checks import require_same_device
+from .internals import tree_map
 from .spaces import Vector, as_vector, blockwise, leaves, real_dtype
 
 Evidence: TypeAlias = Literal["proved", "declared", "unknown"]

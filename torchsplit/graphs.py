@@ -5,15 +5,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
-from torch.utils._pytree import tree_map_only
 
-from .checks import across_maps, is_captured, is_concrete, is_free_to_read
+from .checks import is_captured, is_concrete, is_free_to_read
+from .internals import (
+    DispatchMode,
+    across_maps,
+    is_recorded_since,
+    map_tensors,
+    next_node_number,
+    pop_mode,
+    push_mode,
+    writes_or_views,
+)
 
 
 def mark() -> int:
     """The present place in the graph. What is recorded from now on comes since this mark."""
-    return 0 if torch.compiler.is_compiling() else torch.autograd._get_sequence_nr()
+    return 0 if torch.compiler.is_compiling() else next_node_number()
 
 
 def sources(tensors: Iterable[Tensor]) -> set[Any]:
@@ -43,7 +51,7 @@ def shield(joined: list[Tensor], outputs: list[Tensor], since: int, kept: Tensor
         if roots and not kept.all():
             for node in _recorded(roots, since):
                 # The engine restores the modes after each node, even one that fails.
-                node.register_prehook(lambda _: _push_mode(_Finite()))
+                node.register_prehook(lambda _: push_mode(_Finite()))
                 node.register_hook(_leave)
         roots.clear()
 
@@ -68,7 +76,7 @@ def _unless(closed: bool, gradient: Tensor | None) -> Tensor | None:
 
 
 def _leave(*_: Any) -> None:
-    _pop_mode()
+    pop_mode()
 
 
 def _nodes(tensors: Iterable[Tensor]) -> list[Any]:
@@ -81,7 +89,7 @@ def _is_leaf(node: Any) -> bool:
 
 
 def _recorded(roots: list[Any], since: int) -> set[Any]:
-    return _reached(roots, lambda node: not _is_leaf(node) and node._sequence_nr() >= since)
+    return _reached(roots, lambda node: not _is_leaf(node) and is_recorded_since(node, since))
 
 
 def _reached(roots: list[Any], admits: Callable[[Any], bool]) -> set[Any]:
@@ -94,7 +102,7 @@ def _reached(roots: list[Any], admits: Callable[[Any], bool]) -> set[Any]:
     return found
 
 
-class _Finite(TorchDispatchMode):
+class _Finite(DispatchMode):
     """Each operation takes and gives zero for NaN, and the largest number for infinity."""
 
     @classmethod
@@ -102,9 +110,9 @@ class _Finite(TorchDispatchMode):
         return False  # Skipping would import the compiler, which takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.is_view or func._schema.is_mutable:
+        if writes_or_views(func):
             return func(*args, **(kwargs or {}))
-        return tree_map_only(Tensor, _finite, func(*tree_map_only(Tensor, _finite, args), **(kwargs or {})))
+        return map_tensors(_finite, func(*map_tensors(_finite, args), **(kwargs or {})))
 
 
 def _finite(t: Tensor) -> Tensor:

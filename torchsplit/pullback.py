@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .internals import are_transforms_active, in_forward_mode
+
 
 def needs_gradient(*values: object) -> bool:
     """Whether autograd is recording for any of ``values``."""
@@ -15,7 +17,7 @@ def needs_gradient(*values: object) -> bool:
 
 def refuse_tangent(t: Tensor, name: str) -> None:
     """Refuse a tensor that carries a forward-mode derivative."""
-    if forward_ad._current_level >= 0 and forward_ad.unpack_dual(t).tangent is not None:
+    if in_forward_mode() and forward_ad.unpack_dual(t).tangent is not None:
         raise NotImplementedError(f"{name} has no forward-mode derivative. In place of jvp, use torch.func.vjp.")
 
 
@@ -52,7 +54,7 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         name, remedy = ctx.label.split("\n")
-        if remedy and torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active():
+        if remedy and torch.is_grad_enabled() and not are_transforms_active():
             raise NotImplementedError(f"{name} has first derivatives only, and no second derivatives. {remedy}")
         with torch.no_grad():
             results = ctx.pullback(*gradients)

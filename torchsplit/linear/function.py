@@ -9,10 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from ..checks import is_concrete, require
 from ..component import call_user
+from ..internals import are_transforms_active, map_tensors
 from ..spaces import Scalar, Vector, inner, leaves, norm, ratio, real_dtype, scale
 from .base import LinearOperator
 from .inputs import require_floating
@@ -74,7 +74,7 @@ class LinearFunction(LinearOperator):
             return call_user(self.given_adjoint, y)
         first = leaves(y)[0]
         shape, dtype = (first.shape[0], *self.shape), self._dtype(first)
-        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        if torch.compiler.is_compiling() or are_transforms_active():
             origin = torch.zeros(shape, dtype=dtype, device=first.device)
             return torch.func.vjp(lambda x: leaves(self._evaluate(x)), origin)[1](leaves(y))[0]
         differentiable, inferring = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
@@ -149,7 +149,7 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Copy the tensors that were made in inference mode as they are used, since autograd refuses to save those."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs or {}))
+        args, kwargs = map_tensors(_ordinary, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..checks import require_finite
 from ..component import follow
+from ..internals import are_transforms_active, in_forward_mode, is_legacy_batched
 
 
 def as_coefficients(value: Any, name: str) -> Tensor:
@@ -73,14 +73,11 @@ def is_fused() -> bool:
 
 def is_transformed() -> bool:
     """Whether a compiler or a transform of `torch.func` is at work."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or are_transforms_active()
 
 
 def is_untraced(x: Tensor) -> bool:
     """Whether no compiler, transform or mode of differentiation is following ``x``."""
     return not (
-        is_transformed()
-        or (x.requires_grad and torch.is_grad_enabled())
-        or forward_ad._current_level >= 0
-        or torch._C._functorch.is_legacy_batchedtensor(x)
+        is_transformed() or (x.requires_grad and torch.is_grad_enabled()) or in_forward_mode() or is_legacy_batched(x)
     )

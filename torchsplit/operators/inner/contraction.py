@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...checks import across_maps, is_captured, is_concrete
+from ...internals import has_saved_tensor_hooks
 from ...linear.inputs import is_transformed
 from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
@@ -80,7 +81,7 @@ def contract(update: Callable[[Vector], Vector], state: Vector, count: int | Ten
 
 def _needs_plain_steps() -> bool:
     """Whether tracing, `torch.func` or gradient checkpointing is at work. Each needs the steps as plain operations."""
-    return is_transformed() or torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    return is_transformed() or has_saved_tensor_hooks()
 
 
 def _traced(update: Callable[[Vector], Vector], state: Vector, count: Tensor) -> Vector:
