@@ -35,6 +35,25 @@ def test_a_restorers_certificate_says_what_it_covers(kind, operator, covers, gai
     assert str(report).splitlines()[1] == report.summary
 
 
+def test_no_gain_is_claimed_where_the_model_sets_up_its_problem_from_the_data():
+    y, scanner = torch.rand(1, 1, 8, 8), ts.imaging.ScanRestorer(stages=2, filters=4, widths=[4], blocks=[1])
+    assert (ts.certify(scanner, y, 0.05).covers, ts.certify(scanner, y, 0.05).error_bound) == ("limit", None)
+    for report in (ts.certify(scanner.eval(), y, 0.05), ts.certify(TINY["firm"](), y, 0.05, BLUR)):
+        assert (report.covers, report.lipschitz) == ("guide", None) and "gain has no bound" in report.summary
+
+
+def test_a_gain_comes_with_its_conditions():
+    y, method = torch.rand(1, 4), ts.ForwardBackward(step=1e-3)
+    assert "that solution moves at most 1 " in ts.certify(ts.Equilibrium(method, max_iter=1), y, C=fit(y)).summary
+    assert "if the start is fixed" in ts.certify(ts.Unrolled(method, 2), y.flip(1), C=fit(y)).summary
+    assert "if the start is fixed" not in ts.certify(ts.Unrolled(method, 2), y, C=fit(y)).summary
+    net = ts.Equilibrium(ts.DouglasRachford(A=fit(y) + ts.Box(0.0, 1.0)), max_iter=5)
+    apart, kinked = ts.certify(net, y, B=ts.Box(2.0, 3.0)), ts.certify(net, y, B=ts.L1(0.1))
+    assert (apart.covers, apart.lipschitz, kinked.covers, kinked.lipschitz) == ("limit", None, "limit", 1.0)
+    with pytest.raises(ValueError, match="real logits"):
+        ts.learned.GuidedRidge(1)(torch.zeros(1, 32, 4, 4).cfloat())
+
+
 def test_nothing_is_claimed_of_a_free_networks_output():
     garbage, y = nn.Conv2d(1, 1, 3, padding=1), torch.rand(1, 1, 8, 8)
     garbage.weight.data *= 100

@@ -144,8 +144,8 @@ class Ridge(_OnFilters):
     ``1/max_gain``-cocoercive. Use it as ``C``; its resolvent takes an inner iteration.
 
     A convex prior must shrink edges along with the noise. With an ``amplification`` g above 1, a second convex
-    function is taken off it, whose curvature is at most ``ρ = 1 − 1/g`` for every value of the weights. The prior is
-    then not monotone alone, but ``x − y + prior(x)`` is ``(1/g)``-strongly monotone. So that has one zero, which moves
+    function is taken off it, whose curvature is at most ``ρ = 1 − 1/g`` for every value of the weights. The prior
+    then need not be monotone, but ``x − y + prior(x)`` is ``(1/g)``-strongly monotone. So that has one zero, which moves
     at most g times as far as ``y`` does. A method refuses a problem whose other terms do not make up for ρ.
 
     Args:
@@ -220,6 +220,8 @@ class GuidedRidge(nn.Module):
 
     def forward(self, logits: Tensor) -> MonotoneOperator:
         """The prior with ``w = sigmoid(logits)``, for logits that broadcast to ``(batch, filters, *size)``."""
+        if logits.is_complex():
+            raise ValueError("GuidedRidge needs real logits, since a complex weight is not monotone. Take logits.real.")
         return self._weighted(logits.sigmoid())
 
     def _weighted(self, weights: Tensor) -> MonotoneOperator:

@@ -85,7 +85,10 @@ class ScanRestorer(GuidedRestorer):
     ) -> Tensor:
         """As `Restorer.forward`, in any units. In training mode the last stage is cut short like the others."""
         network, x0, operators = self.problem(y, sigma, operator, **options)
-        return x0 if self.training and "A" not in operators else network(x0, **operators)
+        return x0 if self._stops_short(operators) else network(x0, **operators)
+
+    def _stops_short(self, operators: dict[str, Any]) -> bool:
+        return self.training and "A" not in operators
 
     def _pose(
         self,
@@ -127,7 +130,7 @@ class ScanRestorer(GuidedRestorer):
             temperature, root = level * (2.5 * trust).sqrt() * scan.peak, scan.near(weight).rsqrt()
             return Posterior(fit, prior, temperature, doubt, partial(filtered, response=root))
 
-        return (self.network, x, constrained(C, constraint)), posterior
+        return (self.network, x, constrained(C.replace(is_made_from_data=True), constraint)), posterior
 
     def _scan_prior(
         self, view: Tensor, scan: "_Scan", contrast: Tensor, level: Tensor, realness: Tensor, shares: Shares

@@ -18,7 +18,7 @@ from ...iterations.wrappers.base import layers_of
 from ...spaces import Vector, as_vector, leaves
 from ..engine.shortfall import ConvergenceWarning
 from ..equilibrium import Equilibrium
-from .coverage import AROUND, ENDS_IN, FREE, UNKNOWN, coverage, is_guided, is_made_from_data
+from .coverage import AROUND, CUT_SHORT, ENDS_IN, FREE, UNKNOWN, coverage, is_made_from_data
 from .finite import finite_gain, last_residual, shares_taken
 from .hypotheses import hypotheses_of, is_ours, notes_on
 from .report import Certificate, claim, of_module, plain, weakest
@@ -61,6 +61,9 @@ def certify(net: nn.Module, x0: Any = ..., *arguments: Any, **keywords: Any) -> 
             report["network"] = f"The last stage of {type(net).__name__}, {report.network}"
             if not is_ours(next(kind for kind in type(net).__mro__ if "problem" in vars(kind))):
                 report |= {"covers": "limit", "summary": AROUND}  # Its operators may depend on y in any way.
+            if getattr(net, "_stops_short", lambda _: False)(operators):
+                kept = [item for item in report.conclusions if item["name"] != "error_bound"]
+                report |= {"covers": "limit", "summary": CUT_SHORT, "error_bound": None, "conclusions": kept}
             word = "" if is_ours(type(net)) else ", as declared and not checked"
             report.notes.insert(0, f"The model as a whole{word}: {net.guarantee}")
             return report
@@ -148,9 +151,9 @@ def _certify(call: Call) -> Certificate:
     status = weakest(*[item["evidence"] for item in hypotheses])
     parts, terms = layers_of(layers[-1]), Terms(plans[-1], x0)
     conclusions, notes = [], notes_on(plans[-1])
-    error = gain = None
+    error = gain = finite = None
     derived = is_made_from_data(plans[-1].ops)
-    name, others = ("lipschitz_for_a_guide", "the guide and all") if derived else ("lipschitz", "all")
+    name, others = ("lipschitz_for_a_guide", "the guide, the scale, the weights and all") if derived else ("lipschitz", "all")
     if status != "unknown":
         conclusions = _convergence(layers, plans, unrolled, terms, status)
         whose = "the last layer's solution" if len(layers) > 1 else "the solution"
@@ -186,8 +189,15 @@ def _certify(call: Call) -> Certificate:
     if len(layers) > 1:
         notes.append("The layers are untied: no theorem says that they approach one point or solve one problem.")
     notes.append("These statements are about exact arithmetic.")
-    guided = any(is_guided(plan.ops) for plan in plans)
-    covers, summary = coverage(status, plain(gain), plain(error), guided=guided, free=taken is not None)
+    covers, summary = coverage(
+        status,
+        plain(gain),
+        plain(error),
+        ops=[plan.ops for plan in plans],
+        free=taken is not None,
+        unrolled=unrolled,
+        start_is_held=finite is not None and not finite[1],
+    )
     return Certificate(
         network=kind,
         covers=covers,

@@ -23,6 +23,7 @@ AROUND = (
     f"{NOTHING}, since the code around its splitting networks is not checked. For a guarantee, certify such a network "
     "by itself, or wrap an imaging module in ts.imaging.Confined."
 )
+CUT_SHORT = f"{NOTHING}: in training mode this model stops before its last solve. Call eval() first."
 ENDS_IN = (
     "This output is what its {} returned, so that layer's certificate below describes it. Nothing is claimed of the "
     "code that made the layer's input."
@@ -39,14 +40,29 @@ def is_guided(ops: Operators) -> bool:
     return is_made_from_data(ops) or any(isinstance(part, LocalWeights) for part in ops.parts())
 
 
-def coverage(status: str, gain: Any, error: Any, *, guided: bool, free: bool) -> tuple[Covers, str]:
-    """What a call's conclusions cover, and the sentence that says so. ``gain`` and ``error`` are plain values."""
-    if status == "unknown" or free or (gain is None and error is None):
+def coverage(
+    status: str, gain: Any, error: Any, *, ops: list[Operators], free: bool, unrolled: bool, start_is_held: bool
+) -> tuple[Covers, str]:
+    """What a call's conclusions cover, and the sentence that says so. ``gain`` and ``error`` are plain values.
+
+    An equilibrium's gain is that of the exact solution, so it speaks of the output only through an error bound.
+    """
+    if status == "unknown" or free or (error is None and (gain is None or not unrolled)):
         return "limit", UNKNOWN if status == "unknown" else FREE if free else UNBOUNDED
-    bounds = [] if gain is None else [f"moves at most {shown(gain)} times as far as the measurement does"]
-    bounds += [] if error is None else [f"is within {shown(error)} of its problem's one solution"]
-    claimed = ", and ".join(bounds) + "." + " Its gain has no bound." * (gain is None)
     word = "Proved" if status == "proved" else "On what you declared, this follows"
-    if guided:
+    near = [] if error is None else [f"is within {shown(error)} of its problem's one solution"]
+    if any(map(is_made_from_data, ops)):
+        claimed = near[0] if near else f"has a gain of at most {shown(gain)}"
+        return "guide", (
+            f"{word} for a fixed guide, scale, start and weights: the output {claimed}. The model computes those from "
+            "the data, so its gain has no bound."
+        )
+    if gain is None:
+        claimed = f"{near[0]}. Its gain has no bound."
+    else:
+        moves = f"moves at most {shown(gain)} times as far as the measurement does"
+        bounds = [moves + " if the start is fixed" * start_is_held, *near] if unrolled else [*near, ""]
+        claimed = ", and ".join(bounds) + ("." if unrolled else f"that solution {moves}.")
+    if any(map(is_guided, ops)):
         return "guide", f"{word} for a fixed guide: the output {claimed} The guide itself may move with the data."
     return "output", f"{word} of this output: it {claimed}"

@@ -71,7 +71,8 @@ class Certificate(dict[str, Any]):
         conclusions: what follows, each with its ``name``, ``statement``, ``evidence`` and ``value``. None is drawn
             from an unknown hypothesis.
         error_bound: a bound on the output's distance from the solution, for each sample, or ``None``.
-        lipschitz: a bound on the output's gain in the measurement, or ``None``.
+        lipschitz: a bound on the gain in the measurement, or ``None``. For an unrolled network it is the output's, and
+            for an equilibrium the exact solution's.
         residual: for an unrolled network, the relative residual after its last layer.
         taken: for a safeguarded one, the share of the samples that took each layer's proposal.
         margins: for each bounded step, the share of its range that is left.

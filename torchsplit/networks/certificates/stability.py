@@ -68,7 +68,7 @@ class Terms:
         ``‖HΔx‖ ≥ h‖Δx‖``. For ``H = Id`` and ``μ′ ≥ 0`` the inequality is firm nonexpansiveness.
         """
         fit = self.only_fit()
-        if fit is None or not self.is_strongly_monotone:
+        if fit is None or not self.has_unique_solution():
             return None
         H, weight = fit.as_measurement
         w = as_scalar(weight, self.like)
