@@ -20,6 +20,16 @@ def firm_gray(device="cpu"):
     return _ts.load("firm-gray", device=device)
 
 
+def stable_gray(device="cpu"):
+    """The equilibrium restorer of gray images that, as a denoiser, has a gain of at most 2."""
+    return _ts.load("stable-gray", device=device)
+
+
+def prox_gray(device="cpu"):
+    """The restorer of gray images on a prox that is one pass of a firmly nonexpansive network."""
+    return _ts.load("prox-gray", device=device)
+
+
 def adaptive_gray(device="cpu"):
     """The guided equilibrium restorer of gray images."""
     return _ts.load("adaptive-gray", device=device)

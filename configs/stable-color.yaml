@@ -4,7 +4,9 @@ format: 1
 model:
   restorer:
     class_path: torchsplit.imaging.FirmRestorer
-    init_args: {channels: 3, filters: 72, kernel_size: 5, max_gain: 32, amplification: 2, orthogonal: true, scales: 3}
+    init_args:
+      {channels: 3, filters: 72, kernel_size: 5, max_gain: 32, groups: 16, window: 3,
+       amplification: 2, orthogonal: true, scales: 3}
   noise: [1, 50]
   validation_noise: [25]
   noise_weighting: 1.0

@@ -8,7 +8,7 @@ from torchsplit.imaging.photos.pipeline import restore_tiled
 from torchsplit.imaging.photos.quality import random_mask, score
 from torchsplit.training.config import read_config
 
-NAMES = ["fast-gray", "fast-color", "firm-gray", "adaptive-gray", "adaptive-color"]
+NAMES = ["fast-gray", "fast-color", "firm-gray", "stable-gray", "prox-gray", "adaptive-gray", "adaptive-color"]
 
 
 def gain(name, sigma, degradation):
@@ -36,7 +36,7 @@ def test_a_model_denoises_across_its_range(name, sigma, least):
     assert gain(name, sigma, Degradation()) > least
 
 
-@pytest.mark.parametrize("name", ["fast-color", "firm-gray", "adaptive-gray"])
+@pytest.mark.parametrize("name", ["fast-color", "firm-gray", "stable-gray", "prox-gray", "adaptive-gray"])
 @pytest.mark.parametrize(
     ("degradation", "least"),
     [(Blurred(ts.imaging.gaussian_kernel(7, 1.2)), 2.5), (random_mask((48, 48), 0.5, 0), 20.0), (Reduced(2), 0.5)],

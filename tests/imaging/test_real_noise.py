@@ -59,7 +59,9 @@ def test_clean_drawings_come_out_unchanged():
     assert all(psnr(denoise(image), image) > 60 for image in drawings())
 
 
-@pytest.mark.parametrize("name", ["fast-gray", "fast-color", "adaptive-gray", "adaptive-color", "firm-gray"])
+@pytest.mark.parametrize(
+    "name", ["fast-gray", "fast-color", "adaptive-gray", "adaptive-color", "firm-gray", "stable-gray"]
+)
 @pytest.mark.parametrize("sigma", [1 / 255, 15 / 255])
 @torch.no_grad()
 def test_no_model_makes_a_drawing_worse(name, sigma):

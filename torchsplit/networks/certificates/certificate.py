@@ -153,7 +153,9 @@ def _certify(call: Call) -> Certificate:
     conclusions, notes = [], notes_on(plans[-1])
     error = gain = finite = None
     derived = is_made_from_data(plans[-1].ops)
-    name, others = ("lipschitz_for_a_guide", "the guide, the scale, the weights and all") if derived else ("lipschitz", "all")
+    name, others = (
+        ("lipschitz_for_a_guide", "the guide, the scale, the weights and all") if derived else ("lipschitz", "all")
+    )
     if status != "unknown":
         conclusions = _convergence(layers, plans, unrolled, terms, status)
         whose = "the last layer's solution" if len(layers) > 1 else "the solution"
