@@ -96,6 +96,22 @@ def test_gradients_in_the_point_and_in_all_the_data(depth, curved):
         assert_close((gradient * v).sum(), (up - down) / 2e-6, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_polytope_of_many_faces_takes_few_iterations(unit):
+    G, h, z, weights = randn(2, 200, 6), torch.rand(2, 200).double(), 10 * randn(2, 6), randn(2, 6)
+    A, low = randn(1, 6), -h.flip(1)
+    layer = ts.Projection((ts.Box(unit * low, unit * h), ts.Matrix(G)), ts.AffineSet(A, 0.0))
+    x, _, iterations = layer.solve(unit * z)
+    gradient = torch.func.grad(lambda z: (weights * layer(z)).sum())(unit * z)
+    assert iterations.max() <= 150
+    for n in range(2):
+        M, sides = G[n].numpy(), (low[n].numpy(), h[n].numpy())
+        expected = nearest(z[n], lambda x, M=M, s=sides: [M @ x >= s[0], M @ x <= s[1], A.numpy() @ x == 0])
+        assert_close(x[n] / unit, expected, atol=1e-7, rtol=0)
+        binding = torch.cat([A, G[n, (G[n] @ expected - h[n]).maximum(low[n] - G[n] @ expected) > -1e-7]])
+        assert_close(gradient[n], weights[n] - binding.pinverse() @ binding @ weights[n], atol=1e-5, rtol=0)
+
+
 def test_a_sparse_matrix_gets_the_gradient_of_a_dense_one():
     G, z = randn(3, 5).requires_grad_(), 3 * randn(2, 5)
     outputs = [ts.Projection((ts.Box(high=0.1), L))(z).sum() for L in (ts.Matrix(G), ts.SparseMatrix(G.to_sparse()))]

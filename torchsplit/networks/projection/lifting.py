@@ -3,6 +3,7 @@
 There the constraints are a product of sets, and the distance from ``z`` is a quadratic. Both have a resolvent.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -28,12 +29,14 @@ class Lifting(Protocol):
     Attributes:
         constraints: all of them, prepared, in the user's units.
         least_step: the step below which `pull` is too slow or too inexact.
+        patience: the iterations that cost about as much as `fixed_point` does.
     """
 
     constraints: list[Constraint]
     origin: Tensor
     offset: Vector
     least_step: float
+    patience: float
 
     def pull(self, step: Tensor) -> Pull:
         """The linear solve at a step for each sample."""
@@ -44,9 +47,14 @@ class Lifting(Protocol):
     def project(self, v: Vector) -> Vector:
         """The projection onto the product of the scaled sets."""
 
+    def fixed_point(self, s: Vector, step: Tensor, wanted: Tensor) -> Vector:
+        """``s``, with the iteration's fixed point in those ``wanted`` samples where a direct method finds it."""
+
 
 class MapLifting:
     """For any linear maps. The solve has a closed form, or takes conjugate gradients."""
+
+    patience = math.inf
 
     def __init__(self, constraints: Sequence[Constraint], z: Tensor) -> None:
         self.constraints = [constraint.prepare(z) for constraint in constraints]
@@ -75,3 +83,6 @@ class MapLifting:
     def project(self, v: Vector) -> Vector:
         rows = zip(self.constraints, self.sizes, v, strict=True)
         return Blocks([scale(1 / size, constraint.project(scale(size, block))) for constraint, size, block in rows])
+
+    def fixed_point(self, s: Vector, step: Tensor, wanted: Tensor) -> Vector:
+        return s

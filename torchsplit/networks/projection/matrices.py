@@ -1,5 +1,6 @@
 """The lifting for constraints given by matrices: equations are eliminated, and one factorisation serves every step."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ...operators.closed_forms.sets import Point
 from ...spaces import per_sample
 from .constraints import Constraint
 from .lifting import Pull
+from .polyhedra import multipliers
 
 
 class Factors(NamedTuple):
@@ -94,6 +96,8 @@ class MatrixLifting:
         self.counts = [M.shape[-2] for M, kind in zip(matrices, kinds, strict=True) if kind != "equal"]
         self.scales = _along_last(self.factors.scales, z)
         self.offset = self.scales * torch.cat([z[..., :0], *[other.L(self.origin) for other in self.others]], -1)
+        is_polyhedron = z.ndim == 2 and not z.is_complex() and "whole" not in kinds
+        self.patience = max(100, self.factors.singular.shape[-1]) if is_polyhedron else math.inf
 
     def _on_equations(self, z: Tensor, b: Tensor, eps: float) -> Tensor:
         assert self.factors.equations is not None
@@ -137,6 +141,16 @@ class MatrixLifting:
         blocks = zip(self.others, (v / self.scales).split(self.counts, -1), strict=True)
         parts = [constraint.project(block) for constraint, block in blocks]
         return self.scales * (parts[0] if len(parts) == 1 else torch.cat(parts, -1))
+
+    def fixed_point(self, s: Tensor, step: Tensor, wanted: Tensor) -> Tensor:
+        low, high = (self.project(torch.full_like(s, far)) - self.offset for far in (-math.inf, math.inf))
+        reduced = self.factors.U * self.factors.singular[..., None, :]
+        s = s.clone()
+        for n in wanted.nonzero()[:, 0].tolist():
+            K = reduced.expand(len(s), -1, -1)[n]
+            if (found := multipliers(K, low[n], high[n])) is not None:
+                s[n] = self.offset[n] - K @ (found @ K) + step[n] * found
+        return s
 
 
 def _kind(constraint: Constraint) -> str:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import refuse_mapping, warn_caller
+from ...internals import are_transforms_active
 from ...pullback import needs_gradient, with_pullback
 from ...spaces import Vector, blockwise, from_leaves, inner, leaves, norm, ratio, scale, select, subtract_scaled
 from ..engine.anderson import Anderson
@@ -164,6 +165,11 @@ def converge(lifting: Lifting, goal: Goal) -> Ending:
             step, changes, pull = following, changes + change, lifting.pull(following)
             wait = torch.where(change, count + SWEEP * (1 + changes), wait)
             anderson.forget(change)
+        # With many more rows than unknowns, finding those that bind can take thousands of iterations. This is tried
+        # once, and the usual test judges its result.
+        if count - SWEEP < lifting.patience <= count:
+            s = lifting.fixed_point(s, step, ~end.converged)
+            anderson.forget(~end.converged)
     return end
 
 
@@ -189,7 +195,7 @@ def limit(lifting: Lifting, end: Ending, goal: Goal) -> Tensor:
 
 
 def _transposed_jacobian(function: Callable[[Vector], Vector], point: Vector) -> Callable[[Vector], Vector]:
-    if torch._C._are_functorch_transforms_active():
+    if are_transforms_active():
         pullback = torch.func.vjp(lambda *tensors: leaves(function(from_leaves(tensors, point))), *leaves(point))[1]
         return lambda u: from_leaves(pullback(leaves(u)), u)
     point = blockwise(lambda t: t.detach().requires_grad_(), point)
