@@ -35,3 +35,13 @@ def check_matrix_game(v):
     cp.Problem(cp.Minimize(cp.max(v.M.numpy() @ x)), [cp.sum(x) == 1]).solve()
     assert v.first[0].numpy() == pytest.approx(x.value, abs=1e-6)
     assert v.gaps["Tseng"][-1] < 1e-3 and min(v.gaps["descent-ascent"][-50:]) > 0.1
+
+
+def check_dc3(v):
+    A, G, x = v.A.numpy(), v.G.numpy(), cp.Variable((100, 3))
+    constraints = [A @ x == v.b[:3].numpy().T, G @ x <= v.h.numpy()[:, None]]
+    best = cp.Problem(cp.Minimize(cp.sum(v.Q.numpy() @ x**2 / 2 + v.p.numpy() @ x)), constraints).solve()
+    hard, soft = v.outputs["Projection"], v.outputs["penalty"]
+    assert best <= (v.Q * hard[:3] ** 2 / 2 + v.p * hard[:3]).sum() <= best + 0.03 * abs(best)
+    assert (hard @ v.A.T - v.b).abs().max() <= 1e-6 and (hard @ v.G.T - v.h).max() <= 1e-6
+    assert (soft @ v.A.T - v.b).abs().max() > 1e-2

@@ -21,7 +21,6 @@ DECIBELS, SCIENTIFIC = r"([\d.]+) dB", r"\d\.\d+e[-+]\d+"
 RESULTS = {
     "ct": (DECIBELS, lambda n: n[0] < n[1] < n[2] and n[3] < n[4] < n[5]),
     "dask_cluster": (SCIENTIFIC, lambda n: n[0] < 0.02),
-    "dc3": (SCIENTIFIC, lambda n: n[0] < 0.1 and max(n[1:]) <= 1e-6),
     "fan_beam": (r"([\d.]+) per mm", lambda n: abs(n[0] - 0.03) < 0.002),
     "group_sparse_classifier": (r"([\d.]+)% right", lambda n: n[0] < 70 and max(n) > 96),
     "haugazeau": (SCIENTIFIC, lambda n: max(n[2:]) < 0.1 < max(n[:2])),
