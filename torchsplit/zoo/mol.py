@@ -21,7 +21,8 @@ class MOL(Reconstruction):
     Args:
         channels: those of the images.
         prior: a cocoercive operator in place of the default `Ridge`.
-        strong_monotonicity: the paper's ``m > 0``, which is added to the prior.
+        strong_monotonicity: the paper's ``m > 0``, which is added to the prior. With 0 there may be many
+            solutions, or none.
         tol: that of the solve.
         ndim: 2 for images, 3 for volumes.
 

@@ -55,8 +55,8 @@ class ScanRestorer(GuidedRestorer):
     """
 
     guarantee = (
-        "Its last stage converges, and for a fixed guide and fixed weights that stage is Lipschitz in y wherever the "
-        "operator is injective; both depend on y, so no bound on the whole model's gain is proved."
+        "Its last stage converges. That stage's guide, its scale and the weight of its data are all computed from y, "
+        "so no bound on the gain is proved, even for a fixed guide."
     )
 
     def __init__(
