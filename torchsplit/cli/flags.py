@@ -102,10 +102,9 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("large and deep images")
     group.add_argument(
         "--tile",
-        type=number(int, 64),
-        default=768,
+        type=number(int, 32),
         metavar="PIXELS",
-        help="the side of a tile of the result; smaller needs less memory (default: %(default)s)",
+        help="the side of a tile of the result; smaller needs less memory (default: 768, and less in a volume)",
     )
     group.add_argument(
         "--max-megapixels",

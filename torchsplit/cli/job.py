@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +33,22 @@ def make_job(task: str, args: argparse.Namespace, **changes: Any) -> RestoreJob:
         "factor": (args.factor or 2) if task == "upscale" else None,
         "sigma": None if args.sigma is None else args.sigma / 255,
         "device": choose_device(args.device),
-        "progress": _progress,
+        "progress": partial(_progress, volume=changes.get("volume", False)),
     }
     try:
-        return RestoreJob(**options | changes)
+        job = RestoreJob(**options | changes)
+        if getattr(args, "uncertainty", None) is not None:
+            job.require_error_bars()
     except OptionError as error:
         raise UsageError(str(error)) from error
+    return job
 
 
-def _progress(items: Sequence[Any]) -> Iterable[Any]:
-    """A bar for pages or tiles that take a while."""
-    return tqdm(items, unit="page" if isinstance(items, range) else "tile", leave=False, delay=1)
+def _progress(items: Sequence[Any], volume: bool) -> Iterable[Any]:
+    """A bar for pages or tiles that take a while. A volume's tiles all do, so their bar shows at once."""
+    if isinstance(items, range):
+        return tqdm(items, unit="volume" if volume else "page", leave=False, delay=1)
+    return tqdm(items, unit="tile", leave=False, delay=0 if volume else 1)
 
 
 class Failures:

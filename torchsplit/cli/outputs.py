@@ -38,6 +38,20 @@ def plan(sources: Sequence[tuple[Path, Path]], out: str, extension: str | None) 
     return outputs
 
 
+def plan_maps(sources: Sequence[tuple[Path, Path]], out: str, results: dict[Path, Path]) -> dict[Path, Path]:
+    """The file for each input's error bars. In a folder it has the result's format if that holds floats, or is TIFF."""
+
+    def named(source: Path, place: Path) -> Path:
+        own = extension_of(results[source])
+        return _with_format(place, own[1:] if EXTENSIONS[own] in ("Npy", "Nifti") else "tif")
+
+    maps = plan([(source, named(source, place)) for source, place in sources], out, None)
+    taken = {_key(path) for path in (*results, *results.values())}
+    if clash := next((path for path in maps.values() if _key(path) in taken), None):
+        raise UsageError(f"{clash} is an input or a result; --uncertainty needs a place of its own")
+    return maps
+
+
 def numbered(path: Path) -> Iterator[Path]:
     """``a.png``, ``a-2.png``, ``a-3.png`` and so on."""
     end = len(path.name) - len(extension_of(path))

@@ -22,7 +22,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the files in an output folder (default: that of each input)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
-    group = options.add_task(parser, "the blur kernel as an image, .npy or text file; it is scaled to sum to 1")
+    parser.add_argument(
+        "--uncertainty",
+        metavar="FILE",
+        help="also write the half-width of each pixel's error bar, in the image's units; a folder for several inputs",
+    )
+    parser.add_argument(
+        "--coverage",
+        type=options.number(float, 0.01, 0.999),
+        metavar="SHARE",
+        help="of the pixels, whose truth the error bars should hold (default: 0.9)",
+    )
+    group = options.add_task(
+        parser, "the blur kernel as an image, .npy or text file, or a stack with --volume; it is scaled to sum to 1"
+    )
+    group.add_argument("--volume", action="store_true", help="denoise or deblur the pages of a stack as one volume")
+    group.add_argument(
+        "--spacing",
+        type=options.positive,
+        nargs=3,
+        metavar=("Z", "Y", "X"),
+        help="the distances between a volume's planes, rows and columns, in any one unit (default: from the file)",
+    )
     group.add_argument(
         "--sigma",
         type=options.sigma,
@@ -38,6 +59,10 @@ def run(args: argparse.Namespace) -> int:
     task = options.chosen_task(args)
     if task == "inpaint" and args.mask is None:
         raise options.UsageError("--task inpaint needs --mask FILE")
+    if args.coverage is not None and args.uncertainty is None:
+        raise options.UsageError("--coverage needs --uncertainty FILE")
+    if args.spacing is not None and not args.volume:
+        raise options.UsageError("--spacing needs --volume")
     from .restoring import restore_files
 
     return restore_files(task, args)

@@ -57,7 +57,11 @@ def match_images(inputs: Path, targets: Path) -> list[tuple[Path, ...]]:
 
 
 def read_pages(
-    path: str | os.PathLike[str], *, white: float | None = None, max_megapixels: float = MAX_MEGAPIXELS
+    path: str | os.PathLike[str],
+    *,
+    white: float | None = None,
+    max_megapixels: float = MAX_MEGAPIXELS,
+    volume: bool = False,
 ) -> list[Picture]:
     """Every image of a file, such as the pages of a TIFF. NaN is left in place, since it may mark missing pixels.
 
@@ -65,6 +69,7 @@ def read_pages(
         path: A TIFF, ``.npy``, DICOM or NIfTI file, or an image that Pillow reads.
         white: The sample value that becomes 1. By default it is found from the data: 4095 for 12 bits in a 16-bit file.
         max_megapixels: A larger file is refused before it is decoded.
+        volume: Whether a 3-D ``.npy`` array is a stack of planes, even if one axis is short enough to be channels.
 
     Raises:
         OSError: If the file cannot be opened.
@@ -72,7 +77,7 @@ def read_pages(
     """
     if white is not None and not 0 < white < math.inf:
         raise ValueError(f"white must be a positive number, not {white}.")
-    pages = formats.decode(Path(path), max_megapixels)
+    pages = formats.decode(Path(path), max_megapixels, volume)
     levels = {
         dtype: white or white_level([_measured(page) for page in pages if page.samples.dtype == dtype])
         for dtype in {page.samples.dtype for page in pages}

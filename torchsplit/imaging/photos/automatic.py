@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ...storage.checkpoint import load
 from ..restorers.base import Restorer
+from ..restorers.readings import find_camera
 from .degradations import Blurred, Degradation
 from .noise import estimate_noise
-from .noise_model import KINDS, Kind, NoiseModel, find_noise, find_separate_noise
+from .noise_model import KINDS, Kind, NoiseModel, find_noise, find_separate_noise, mosaic
 from .pipeline import Pipeline, without_repeats
 from .risk import Choice, choose
-from .tiles import Tiling
 
 
 def analyse_noise(image: Tensor, *, kind: Kind = "auto", white: float | None = None) -> NoiseModel:
@@ -35,7 +35,10 @@ def find_choice(
         line = (gain,) * len(y), (offset or 0.0,) * len(y)
         apart = find_separate_noise(y, known, "shot", sharp=False) is not None and pipeline.models(1).channels == 1
         return Choice(NoiseModel((estimate_noise(y, mask=known),) * len(y), "shot", *line), apart)
-    choice = _found(y, known, kind, sharp=not isinstance(pipeline.degradation, Blurred))
+    blurred = isinstance(pipeline.degradation, Blurred)
+    choice = _found(y, known, kind, sharp=not blurred)
+    if blurred and kind in ("auto", "shot") and (counted := _whole_counts(y, known, choice.noise)) is not None:
+        choice = choice._replace(noise=counted)
     if offset is not None and choice.noise.kind == "shot":
         choice = choice._replace(noise=replace(choice.noise, offsets=(offset,) * len(y)))
     if choice.apart and pipeline.models(1).channels != 1:  # A colour checkpoint takes all three or none.
@@ -43,7 +46,8 @@ def find_choice(
     if not pipeline.degradation.is_identity:
         return choice
     # A strength is the user's own wish, and is not to be checked away.
-    return choose(replace(pipeline, strength=1.0, tiling=Tiling()).chosen, y, known, choice)
+    plain = Pipeline(pipeline.models, pipeline.degradation)
+    return choose(lambda sample, trial: plain.chosen(sample, trial).x, y, known, choice)
 
 
 def _found(y: Tensor, known: Tensor | None, kind: Kind, sharp: bool) -> Choice:
@@ -51,6 +55,20 @@ def _found(y: Tensor, known: Tensor | None, kind: Kind, sharp: bool) -> Choice:
         raise ValueError(f'kind must be "auto", "white", "correlated" or "shot", not {kind!r}.')
     separate = find_separate_noise(y, known, kind, sharp)
     return Choice(separate or find_noise(y, known, kind=kind, sharp=sharp), apart=separate is not None)
+
+
+def _whole_counts(y: Tensor, known: Tensor | None, found: NoiseModel) -> NoiseModel | None:
+    """Shot noise without an offset, if every channel holds whole numbers of photons. That beats a fitted line."""
+    part = mosaic(y)
+    measured = torch.ones_like(part[:1], dtype=torch.bool) if known is None else mosaic(known[None])
+    gains = []
+    for plane in part.split(1):
+        camera = find_camera(plane, measured)
+        if camera is None or camera.offset:
+            return None
+        gains.append(camera.gain)
+    levels = found.levels if found.kind != "none" else (estimate_noise(y, mask=known),) * len(y)
+    return NoiseModel(levels, "shot", tuple(gains), (0.0,) * len(y))
 
 
 @torch.no_grad()
@@ -95,7 +113,7 @@ def denoise(
                 choice = Choice(noise.scaled(1 / unit))
             else:
                 raise ValueError(f"The noise model has {len(noise.levels)} channel(s), but the image has {len(y)}.")
-            results.append(unit * pipeline.chosen(y, choice).expand_as(stored))
+            results.append(unit * pipeline.chosen(y, choice).x.expand_as(stored))
     return torch.cat(results).view(images.shape).to(images.dtype if images.is_floating_point() else torch.float32)
 
 

@@ -31,6 +31,15 @@ class Degradation:
         """How many observed pixels of context a tile needs."""
         return 32
 
+    @property
+    def taps(self) -> tuple[int, ...]:
+        """The sides of the part of a volume that one observed voxel sees."""
+        return 1, 1, 1
+
+    def margins(self, axes: int) -> tuple[int, ...]:
+        """The context along each axis. A volume gets less than `margin`, since its cost grows with the cube."""
+        return (self.margin,) * 2 if axes == 2 else tuple(8 + side // 2 for side in self.taps)
+
     def operator(self, window: Window) -> LinearOperator | None:
         """The forward model of a window of the observed image; None for the identity."""
         return None
@@ -55,7 +64,7 @@ class Degradation:
 
 @dataclass(frozen=True)
 class Blurred(Degradation):
-    """Convolution with an ``(h, w)`` kernel. The scene goes on past the border, so the unknown image is larger."""
+    """Convolution with a 2-D or 3-D kernel. The scene goes on past the border, so the unknown image is larger."""
 
     kernel: Tensor
 
@@ -63,18 +72,24 @@ class Blurred(Degradation):
     def margin(self) -> int:
         return 32 + 2 * max(self.kernel.shape)
 
+    @property
+    def taps(self) -> tuple[int, ...]:
+        return tuple(self.kernel.shape)
+
     def operator(self, window: Window) -> LinearOperator:
-        return Blur(self.kernel, "valid")
+        return Blur(self.kernel, "valid", ndim=self.kernel.ndim)
 
     def known(self, y: Tensor) -> None:
         used = self.kernel.abs() > 1e-3 * self.kernel.abs().max()
-        height, width = (int(axis.max() - axis.min()) + 1 for axis in used.nonzero().T)
+        height, width = (int(axis.max() - axis.min()) + 1 for axis in used.nonzero().T[-2:])
         if height > max(y.shape[-2], 3) or width > max(y.shape[-1], 3):
             raise ValueError(f"the kernel, {width}×{height}, is larger than the image, {y.shape[-1]}×{y.shape[-2]}")
 
     def frame(self, x: Tensor) -> Tensor:
-        height, width = self.kernel.shape
-        return x[..., (height - 1) // 2 : x.shape[-2] - height // 2, (width - 1) // 2 : x.shape[-1] - width // 2]
+        sides = zip(self.kernel.shape, x.shape[-self.kernel.ndim :], strict=True)
+        for axis, (taps, side) in enumerate(sides, -self.kernel.ndim):
+            x = x.narrow(axis, (taps - 1) // 2, side - taps + 1)
+        return x
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.formats.page import full_scale
+from ..io.formats.page import full_scale, volumes_of
 from ..io.picture import Picture
 from ..restorers.base import Restorer
+from ..restorers.readings import as_picture
 from .automatic import find_choice
 from .degradations import Masked
 from .end_to_end import Units, call_of, on_targets_scale, restore_blind, takes
+from .estimate import Estimate
 from .job import RestoreJob
 from .noise import estimate_noise
 from .noise_model import NoiseModel
@@ -45,6 +47,8 @@ class RestoreReport:
         models: The names of the models that ran.
         noise: The noise that was removed from each gray or RGB image, in the input's sample values.
         notes: Choices that a user may want to overrule.
+        spacings: For each volume, the distances between its planes, rows and columns that were used.
+        poisson: Whether few photons were found, and deblurred by their true likelihood.
     """
 
     input: Scale
@@ -53,15 +57,22 @@ class RestoreReport:
     models: list[str] = field(default_factory=list)
     noise: list[NoiseModel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    spacings: list[tuple[float, ...]] = field(default_factory=list)
+    poisson: bool = False
 
 
 class Restoration:
-    """One job at work on one file, which messages call ``name``."""
+    """One job at work on one file, which messages call ``name``.
 
-    def __init__(self, job: RestoreJob, pages: list[Picture], name: object) -> None:
-        self.job, self.pages, self.name = job, pages, name
+    Attributes:
+        widths: The half-widths of the error bars, by the number of their page, if they are asked for.
+    """
+
+    def __init__(self, job: RestoreJob, pages: list[Picture], name: object, with_bars: bool = False) -> None:
+        self.job, self.pages, self.name, self.widths = job, pages, name, dict[int, Tensor]()
         self.report = RestoreReport(Scale.of(pages[0]), Scale.of(pages[0]), len(pages))
-        self.pipeline = Pipeline(job.models, job.degradation, job.strength, job.tiling)
+        coverage = job.coverage if with_bars else None
+        self.pipeline = Pipeline(job.models, job.degradation, job.strength, job.tiling, coverage)
         self._warned: set[str] = set()
 
     def run(self) -> RestoreReport:
@@ -69,19 +80,63 @@ class Restoration:
         job, pages = self.job, self.pages
         if not any(page.planes.isfinite().any() for page in pages):
             raise ValueError("The image contains NaN or infinity, and nothing else.")
-        for number in job.progress(range(len(pages))) if len(pages) > 1 else [0]:
-            pages[number] = self._page(self._with_nan_declared(pages[number]))
+        groups = volumes_of([page.source for page in pages]) if job.volume else [[n] for n in range(len(pages))]
+        for index in job.progress(range(len(groups))) if len(groups) > 1 else [0]:
+            group = [self._with_nan_declared(pages[number]) for number in groups[index]]
+            x, width = self._volume(group) if job.volume else self._page(group[0])
+            for depth, (number, page) in enumerate(zip(groups[index], group, strict=True)):
+                pages[number] = self._as_written(page, x[:, depth] if job.volume else x)
+                if width is not None:
+                    self.widths[number] = width[:, depth] if job.volume else width
         self.report.output = Scale.of(pages[0])
         return self.report
 
-    def _page(self, page: Picture) -> Picture:
-        degradation, missing = self.job.degradation, _missing(page)
-        if missing is not None and missing.all():
-            x = degradation.preview(page.planes.nan_to_num(0, 0, 0).clamp(0, 1))
+    def _page(self, page: Picture) -> Estimate:
+        return self._around_missing(page.planes, _missing(page), page)
+
+    def _volume(self, pages: list[Picture]) -> Estimate:
+        """The planes of one volume, as ``(C, D, H, W)``."""
+        if len(pages) == 1:
+            raise ValueError("is not a volume: it has one plane. Leave out --volume")
+        if len({(page.planes.shape, page.white) for page in pages}) > 1:
+            raise ValueError("is not a volume: its pages differ in size or in type. Leave out --volume")
+        planes, masks = torch.stack([page.planes for page in pages], 1), [_missing(page) for page in pages]
+        self.report.spacings.append(spacing := self._spacing(pages[0]))
+        self.pipeline = replace(self.pipeline, tiling=self.job.tiling_of(planes.shape[1:]), spacing=spacing)
+        none = torch.zeros_like(pages[0].planes, dtype=torch.bool)
+        missing = torch.stack([none if mask is None else mask for mask in masks], 1)
+        return self._around_missing(planes, missing if missing.any() else None, pages[0])
+
+    def _spacing(self, page: Picture) -> tuple[float, ...]:
+        found, kernel = page.source.spacing, self.job.kernel_spacing
+        if self.job.spacing is not None:
+            return tuple(self.job.spacing)
+        if found is None or found.planes is None:
+            self._note("it gives no distance between its planes, so its voxels are taken for cubes; see --spacing")
+            return 1.0, 1.0, 1.0
+        own = found.planes, found.rows, found.columns
+        if kernel and kernel.planes and kernel.in_millimetres and found.in_millimetres:
+            other = kernel.planes, kernel.rows, kernel.columns
+            if not np.allclose(own, other, rtol=0.05, atol=0):
+                sizes = (" × ".join(f"{step:.3g}" for step in steps) for steps in (own, other))
+                self._warn("its voxels are {} mm, but the kernel's are {} mm; resample the kernel".format(*sizes))
+        return own
+
+    def _around_missing(self, planes: Tensor, missing: Tensor | None, page: Picture) -> Estimate:
+        """Missing pixels stay as they are, and have no error bar."""
+        if missing is None:
+            return self._planes(planes, None, page)
+        if missing.all():
+            x, width = self.pipeline.unchanged(self.job.degradation.preview(planes.nan_to_num(0, 0, 0).clamp(0, 1)))
         else:
-            x = self._planes(page.planes, missing, page)
-            if missing is not None and degradation.scale == 1:
-                x = torch.where(missing, page.planes, x)
+            x, width = self._planes(planes, missing, page)
+        if (scale := self.job.degradation.scale) == 1:
+            x = torch.where(missing, planes, x)
+        if width is not None:
+            width = width.masked_fill(missing.repeat_interleave(scale, -1).repeat_interleave(scale, -2), torch.nan)
+        return Estimate(x, width)
+
+    def _as_written(self, page: Picture, x: Tensor) -> Picture:
         units = self._units(page.white)
         if (units.gain, units.offset) == (1, 0):
             return page.with_planes(x)
@@ -91,23 +146,28 @@ class Restoration:
             self._warn(f"parts of the result are too bright for the training targets' type, {dtype}, and are clipped")
         return result
 
-    def _planes(self, planes: Tensor, missing: Tensor | None, page: Picture) -> Tensor:
+    def _planes(self, planes: Tensor, missing: Tensor | None, page: Picture) -> Estimate:
         known = None
         if missing is not None:
             pairs = zip(planes.split(1), missing, strict=True)
             planes = torch.cat([0 * y.nan_to_num() if m.all() else filled(y, m) if m.any() else y for y, m in pairs])
             known = ~missing[~missing.flatten(1).all(1)].any(0)
         if self.job.models.blind is not None:
-            return self.end_to_end(planes, page.white, self.job.sigma)
+            return Estimate(self.end_to_end(planes, page.white, self.job.sigma))
         parts = []
         for stored in planes.split(1 if page.source.separate else 3):
-            parts.append(self._image(without_repeats(stored), known, page).expand(len(stored), -1, -1))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+            # Only the gray models take volumes.
+            images = without_repeats(stored).split(1 if self.job.volume else 3)
+            parts.append(Estimate.joined(self._image(y, known, page) for y in images).repeated(len(stored)))
+        return Estimate.joined(parts)
 
-    def _image(self, y: Tensor, measured_at: Tensor | None, page: Picture) -> Tensor:
-        """One gray or RGB image."""
-        job, known = self.job, self.job.degradation.known(y)
+    def _image(self, whole: Tensor, measured_at: Tensor | None, page: Picture) -> Estimate:
+        """One gray or RGB image, or one gray volume."""
+        job, known = self.job, self.job.degradation.known(whole)
         known = measured_at if known is None else known if measured_at is None else known & measured_at
+        y = whole
+        if job.volume:  # The noise is found in some of its planes, laid out as one image.
+            y, known = _flat(whole)[None], None if known is None else _flat(known[None])
         shown = None
         if job.sigma is not None:
             shown = estimate_noise(y, mask=known)
@@ -117,7 +177,8 @@ class Restoration:
             gain, offset = (None if value is None else value / page.white for value in (job.gain, job.offset))
             choice = find_choice(self.pipeline, y, known, job.noise, gain, offset)
         self._record(choice, page.white)
-        return self.pipeline.chosen(y, choice, shown)
+        self.report.poisson |= self.pipeline.counts_photons(whole, choice)
+        return self.pipeline.chosen(whole, choice, shown)
 
     def _record(self, choice: Choice, white: float) -> None:
         noise, channels = choice.noise, 1 if choice.apart else len(choice.noise.levels)
@@ -127,6 +188,8 @@ class Restoration:
             self._note("its channels are not the colours of one scene, so each is restored on its own")
         if choice.gentler:
             self._note("the noise that was found may be fine detail, so less is removed; --sigma overrules that")
+        if noise.kind == "correlated" and self.pipeline.coverage is not None:
+            self._warn("its noise is correlated, and the error bars are not calibrated for that")
         sigma, model = max(noise.levels), self.job.models(channels)
         found_faint = self.job.sigma is None and sigma < model.sigma_range[0]
         if noise.kind != "shot" and not found_faint and (warning := range_warning(sigma, model)):
@@ -214,6 +277,11 @@ def range_warning(sigma: float, model: Restorer) -> str | None:
         return f"sigma {level:.3g}/255 is above {trained}, so the result may be poor"
     advice = f". The scale of --sigma is 0 to 255: for {level:g} on a scale of 0 to 1, give {255 * level:.3g}"
     return f"sigma {level:.3g}/255 is below {trained}" + advice * (level < 1)
+
+
+def _flat(volume: Tensor) -> Tensor:
+    picture = as_picture(volume)
+    return volume.flatten(0, -2) if picture is None else picture
 
 
 def _missing(page: Picture) -> Tensor | None:

@@ -37,6 +37,10 @@ def filled(planes: Tensor, missing: Tensor) -> Tensor:
     """Missing pixels as the mirror image of the others, so that their values touch nothing and the noise goes on."""
     from scipy.ndimage import distance_transform_edt
 
+    if missing.ndim == 3:  # Plane by plane, and an empty plane as the nearest that is not.
+        present = (~missing.flatten(1).all(1)).nonzero()[:, 0]
+        sources = present[(present - torch.arange(len(missing))[:, None]).abs().argmin(1)]
+        return torch.stack([filled(planes[:, n], missing[n]) for n in sources], 1)
     nearest = torch.from_numpy(distance_transform_edt(missing.numpy(), return_distances=False, return_indices=True))
     holes = missing.nonzero().T
     nearest = nearest[:, missing].long()

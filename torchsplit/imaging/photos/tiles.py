@@ -1,4 +1,4 @@
-"""Working on a large image piece by piece, without seams."""
+"""Working on a large image or volume piece by piece, without seams."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -11,8 +11,10 @@ from torch import Tensor
 # Tiles start on this grid, so that strided layers see each pixel in the same phase as in the whole image.
 ALIGNMENT = 16
 BLEND = 16
+VOXELS = 5_000_000
+"""The most unknowns in a tile of a volume, unless a size is given."""
 
-Window: TypeAlias = tuple[slice, slice]
+Window: TypeAlias = tuple[slice, ...]
 Progress: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 
 
@@ -23,8 +25,19 @@ class Tiling(NamedTuple):
     progress: Progress = iter
 
 
+def side_for_volume(shape: Sequence[int], margins: Sequence[int], kernel: Sequence[int]) -> int:
+    """The largest size of tile whose windows, grown by a kernel of this shape, have at most `VOXELS`."""
+
+    def voxels(size: int) -> int:
+        spans = (_spans(length, size, margin, 1) for length, margin in zip(shape, margins, strict=True))
+        return math.prod(max(b - a for a, b in axis) + taps - 1 for axis, taps in zip(spans, kernel, strict=True))
+
+    sizes = range(ALIGNMENT * math.ceil(max(shape) / ALIGNMENT), 2 * ALIGNMENT, -ALIGNMENT)
+    return next((size for size in sizes if voxels(size) <= VOXELS), 2 * ALIGNMENT)
+
+
 def in_tiles(
-    function: Callable[[Window], Tensor], shape: Sequence[int], margin: int, scale: int, tiling: Tiling
+    function: Callable[[Window], Tensor], shape: Sequence[int], margin: int | Sequence[int], scale: int, tiling: Tiling
 ) -> Tensor:
     """Put together the image that ``function`` gives window by window.
 
@@ -32,25 +45,27 @@ def in_tiles(
     weights that sum to one, and the rest of the margin is thrown away.
 
     Args:
-        function: Gives ``(C, scale · h, scale · w)`` for a window of ``h × w`` pixels.
-        shape: The height and width that the windows cover.
-        margin: How far a pixel's influence reaches.
+        function: Gives ``(C, scale · h, scale · w)`` for a window of ``h × w`` pixels, and likewise for a volume.
+        shape: The sides that the windows cover.
+        margin: How far a pixel's influence reaches, along all axes or along each.
         scale: The output's pixels for each of the input's, along a side.
         tiling: The size of the tiles, and a wrapper of their list that may show progress.
     """
     if tiling.size < 2 * ALIGNMENT:
         raise ValueError(f"A tile must be at least {2 * ALIGNMENT} pixels a side, not {tiling.size}.")
-    rows, columns = (_spans(length, tiling.size, margin, scale) for length in shape)
-    windows = [(slice(*down), slice(*across)) for down, across in product(rows, columns)]
+    margins = [margin] * len(shape) if isinstance(margin, int) else margin
+    axes = [_spans(length, tiling.size, reach, scale) for length, reach in zip(shape, margins, strict=True)]
+    windows = [tuple(slice(*span) for span in spans) for spans in product(*axes)]
     if len(windows) == 1:
         return function(windows[0])
     whole = torch.empty(0)
-    for down, across in tiling.progress(windows):
-        tile = function((down, across))
+    for window in tiling.progress(windows):
+        tile, weight = function(window), torch.ones(())
         if not whole.numel():
-            whole = tile.new_zeros(len(tile), scale * shape[0], scale * shape[1])
-        weight = (rows[down.start, down.stop][:, None] * columns[across.start, across.stop]).to(tile)
-        whole[:, scale * down.start : scale * down.stop, scale * across.start : scale * across.stop] += weight * tile
+            whole = tile.new_zeros(len(tile), *(scale * length for length in shape))
+        for spans, part in zip(axes, window, strict=True):
+            weight = weight[..., None] * spans[part.start, part.stop]
+        whole[:, *(slice(scale * part.start, scale * part.stop) for part in window)] += weight.to(tile) * tile
     return whole
 
 

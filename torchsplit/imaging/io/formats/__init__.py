@@ -84,7 +84,7 @@ def identify(path: Path) -> str | None:
     return named if start and named not in SIGNATURES else None  # The rarer formats are known by their names.
 
 
-def decode(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Page]:
+def decode(path: Path, max_megapixels: float = MAX_MEGAPIXELS, volume: bool = False) -> list[Page]:
     """Every page of a file. Errors name the file."""
     kind = identify(path)
     if kind is None:
@@ -97,7 +97,7 @@ def decode(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Page]:
             return tiff.read(path, max_megapixels)
         if kind in ("Dicom", "Nifti"):
             return (dicom if kind == "Dicom" else nifti).read(path, max_megapixels)
-        return npy.read(path, max_megapixels) if kind == "Npy" else [common.read(path, kind, max_megapixels)]
+        return npy.read(path, max_megapixels, volume) if kind == "Npy" else [common.read(path, kind, max_megapixels)]
     except MemoryError:
         raise
     except ValueError as error:

@@ -25,10 +25,10 @@ def _axes(shape: tuple[int, ...]) -> str:
     raise ValueError(f"has shape {shape}, but an image is (H, W), (H, W, C), (C, H, W) or a stack of one of these")
 
 
-def read(path: Path, max_megapixels: float) -> list[Page]:
-    """Load an array. Nothing is unpickled."""
+def read(path: Path, max_megapixels: float, volume: bool = False) -> list[Page]:
+    """Load an array, whose three axes are those of a ``volume`` if that is asked for. Nothing is unpickled."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    axes = _axes(array.shape)
+    axes = "NHW" if volume and array.ndim == 3 else _axes(array.shape)
     padded = axes + "".join(axis for axis in "NHC" if axis not in axes)
     stack = array.reshape(array.shape + (1,) * (4 - array.ndim)).transpose([padded.index(axis) for axis in "NHWC"])
     require_size(stack.shape[0] * stack.shape[1] * stack.shape[2], max_megapixels)
