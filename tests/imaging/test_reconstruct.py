@@ -92,7 +92,7 @@ def test_error_bars_for_a_volume_of_counts_can_be_calibrated():
     target = 30 * torch.rand(20, 1, 1, 1, 1).expand(-1, 1, 3, 4, 4)
     y = torch.poisson(target)
     model.calibrate([{"y": y, "operator": blur, "noise": "poisson", "spacing": (2, 1, 1), "target": target}], 0.8)
-    x, low, high = reconstruct_with_interval(y, blur, "poisson", coverage=0.8, spacing=(2, 1, 1), model=model)
+    x, low, high = reconstruct_with_interval(y, blur, gain=1.0, coverage=0.8, spacing=(2, 1, 1), model=model)
     assert 0.78 < ((low <= target) & (target <= high)).float().mean() < 0.92
     assert ((low >= 0) & (low <= x) & (x <= high)).all()
 
@@ -104,6 +104,7 @@ def test_error_bars_for_a_volume_of_counts_can_be_calibrated():
         ({"y": -torch.ones(1, 1, 8, 8)}, "cannot be negative"),
         ({"y": torch.full((1, 1, 8, 8), torch.nan)}, "NaN"),
         ({"y": torch.ones(8)}, "into images"),
+        ({"y": torch.ones(6, 8, 8), "operator": ts.Blur(torch.ones(3, 3, 3)), "spacing": (1, 1, 1)}, "ndim=3"),
         ({"sigma": 0.1}, "sigma is for"),
         ({"gain": 0}, "positive"),
         ({"background": -1.0}, "at least 0"),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...checks import require, require_finite, warn_caller
 from ...linear.base import Identity, LinearOperator
+from ...linear.blur import Blur
 from ...spaces import Scalar, as_scalar, chirp, inner, norm, per_sample, ratio, scale, select
 from ...storage.checkpoint import load
 from ..calibration import images_needed
@@ -32,6 +33,8 @@ from .scan import ScanRestorer
 Noise: TypeAlias = Literal["auto", "gaussian", "poisson"]
 Width: TypeAlias = Callable[[Any, Kind, Posterior, Tensor], Tensor]
 """Gives the half-width of the error bars from a model, the kind of problem, its posterior and its answer."""
+Found: TypeAlias = tuple[Tensor, ...]
+"""An answer, and how far its error bars reach below it and above it."""
 
 
 def reconstruct(
@@ -98,7 +101,7 @@ def reconstruct_with_interval(
     Args:
         y: As in `reconstruct`.
         operator: Likewise.
-        noise: Likewise. With ``"poisson"``, ``low`` is at least 0.
+        noise: Likewise. For photon counts, ``low`` is at least 0.
         coverage: The share of the pixels whose truth the bars should hold.
         generator: The source of the randomness in the draws that they are made from.
         **options: The other arguments of `reconstruct`. A ``model`` must be a guided one.
@@ -108,8 +111,8 @@ def reconstruct_with_interval(
     def width(model: Any, kind: Kind, posterior: Posterior, x: Tensor) -> Tensor:
         return model.calibration.factor(kind, coverage, model) * posterior.spread(x, DRAWS, generator)
 
-    x, half = _Job(noise, width=width, **options).run(y, operator)
-    return x, (x - half).clamp_min(0) if noise == "poisson" else x - half, x + half
+    x, below, above = _job(noise, width, options).run(y, operator)
+    return x, x - below, x + above
 
 
 def spread_of(
@@ -124,13 +127,20 @@ def spread_of(
         kinds.append(kind)
         return posterior.spread(x, DRAWS, generator)
 
-    x, spread = _Job(noise, width=width, **options).run(y, operator)
+    x, _, spread = _job(noise, width, options).run(y, operator)
     return kinds[0], x, spread
+
+
+def _job(noise: Noise, width: Width, options: dict[str, Any]) -> "_Job":
+    known = reconstruct.__kwdefaults__ or {}
+    if unknown := options.keys() - known.keys():
+        raise TypeError(f"reconstruct has no option {', '.join(sorted(unknown))}. It has {', '.join(known)}.")
+    return _Job(noise, width=width, **options)
 
 
 @dataclass(frozen=True)
 class _Job:
-    """The options of `reconstruct`. Its methods give the answer and the half-width, which is 0 without ``width``."""
+    """The options of `reconstruct`. Without ``width``, the error bars that its methods give have no length."""
 
     noise: Noise
     sigma: Any = None
@@ -145,7 +155,7 @@ class _Job:
     width: Width | None = None
 
     @torch.no_grad()
-    def run(self, y: Tensor, operator: LinearOperator | None) -> tuple[Tensor, Tensor]:
+    def run(self, y: Tensor, operator: LinearOperator | None) -> Found:
         """Check the arguments, choose the model, and take the channels in turn if it is a gray one."""
         if operator is not None and not isinstance(operator, LinearOperator):
             raise TypeError(f"operator must be a LinearOperator, not {type(operator).__name__}.")
@@ -163,10 +173,10 @@ class _Job:
             require_separate_channels(H, back)
             parts = [OneChannel(H, back, channel) for channel in range(channels)]
             found = [job._for(part, model)._solve(part.own(y), H if type(H) is Identity else part) for part in parts]
-            x, half = (torch.cat(results, 1) for results in zip(*found, strict=True))
+            whole = tuple(torch.cat(results, 1) for results in zip(*found, strict=True))
         else:
-            x, half = replace(job, model=model)._solve(y, H)
-        return x[(0,) * added], half[(0,) * added]
+            whole = replace(job, model=model)._solve(y, H)
+        return tuple(t[(0,) * added] for t in whole)
 
     def _fitted(self, y: Tensor) -> "_Job":
         """This job with its values as tensors, and with the kind of noise that they imply."""
@@ -188,7 +198,7 @@ class _Job:
     def _for(self, part: OneChannel, model: Restorer) -> "_Job":
         return replace(self, model=model, background=part.own(self.background), offset=part.own(self.offset))
 
-    def _solve(self, y: Tensor, H: LinearOperator) -> tuple[Tensor, Tensor]:
+    def _solve(self, y: Tensor, H: LinearOperator) -> Found:
         y, back = y - self.offset, H.adjoint(y)
         known = _measured(H, back)
         require(known.flatten(1).any(1), "The operator measures nothing: it is zero.")
@@ -209,8 +219,8 @@ class _Job:
         if not shot.any():
             return self._gaussian(y, H, back, known)
         job = replace(self, gain=gain, read_noise=(gain * (black - pedestal)).sqrt())
-        x, half = job._poisson(select(shot, y - per_sample(black, y), known.to(y)), H, back, known)
-        counted = x + per_sample(black / level, x), half
+        x, *bars = job._poisson(select(shot, y - per_sample(black, y), known.to(y)), H, back, known)
+        counted = x + per_sample(black / level, x), *bars
         return counted if shot.all() else tuple(select(shot, counted, self._gaussian(y, H, back, known)))
 
     def _refusal(self, H: LinearOperator, back: Tensor) -> str | None:
@@ -222,7 +232,7 @@ class _Job:
             return "Photon counts need a real operator that turns light into light, but this one gives other values."
         return None
 
-    def _poisson(self, y: Tensor, H: LinearOperator, back: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    def _poisson(self, y: Tensor, H: LinearOperator, back: Tensor, known: Tensor) -> Found:
         if (refusal := self._refusal(H, back)) is not None:
             raise ValueError(refusal)
         require(self.background >= 0, "background is light, so it must be at least 0.")
@@ -242,9 +252,10 @@ class _Job:
         white = None if self.white is None else self.white / gain
         shares = plane_shares(back, self.spacing)
         x, posterior = from_counts(self.model, counts, H, background, shares, self.strength, white)
-        return self._in_units(gain, x, kind_of(x, H, counts=True), posterior)
+        x, half = self._in_units(gain, x, kind_of(x, H, counts=True), posterior)
+        return x, half if self.width is None else torch.minimum(half, x), half
 
-    def _gaussian(self, y: Tensor, H: LinearOperator, back: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    def _gaussian(self, y: Tensor, H: LinearOperator, back: Tensor, known: Tensor) -> Found:
         y, sigma = y - self.background, self.sigma
         unit, black = torch.ones_like(self.read_noise), torch.zeros_like(self.read_noise)
         if not isinstance(self.model, ScanRestorer):  # Which finds its own units and noise.
@@ -259,9 +270,9 @@ class _Job:
         else:
             x, posterior = self.model._posterior(y, sigma, operator, **options)
         x, half = self._in_units(unit, x, kind_of(x, H), posterior)
-        return x + per_sample(black, x), half
+        return x + per_sample(black, x), half, half
 
-    def _in_units(self, unit: Tensor, x: Tensor, kind: Kind, posterior: Any) -> tuple[Tensor, Tensor]:
+    def _in_units(self, unit: Tensor, x: Tensor, kind: Kind, posterior: Any) -> Found:
         half = (
             x.new_zeros(()).expand_as(x)
             if self.width is None
@@ -272,18 +283,21 @@ class _Job:
 
 def _with_leading_axes(y: Tensor, H: LinearOperator, least: int) -> tuple[int, Tensor]:
     """How many leading axes ``y`` lacks, and ``H*y`` with them."""
-    errors = []
+    errors = {}
     for added in range(3):
         try:
             back = H.adjoint(y[(None,) * added])
         except ValueError as error:
-            errors.append(error)
+            errors[added] = f" {error}"
             continue
         if isinstance(back, Tensor) and least <= back.ndim <= 5 and back.numel():
             return added, back
+    cause = errors.get(min(2, max(0, least - y.ndim)), "")
+    if any(isinstance(part, Blur) and part.ndim == 2 for part in H.modules()) and y.ndim in (3, 5):
+        cause += " A Blur for volumes needs ndim=3."
     raise ValueError(
         f"reconstruct needs an operator whose adjoint turns y, of shape {tuple(y.shape)}, into images "
-        f"(batch, channels, height, width) or volumes. {errors[0] if errors else ''}".strip()
+        f"(batch, channels, height, width) or volumes.{cause}"
     )
 
 
