@@ -132,6 +132,6 @@ def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
 
 def show(value: float | Tensor) -> str:
     """A scalar for a message: one number, or the span of a batch."""
-    t = torch.as_tensor(value).detach()
+    t = torch.as_tensor(value, device="cpu").detach()
     low, high = float(t.min()), float(t.max())
     return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"

@@ -1,5 +1,6 @@
 """Full precision for the certified path: TF32 and half precision round more coarsely than a norm bound allows for."""
 
+import sys
 import threading
 import weakref
 from collections.abc import Iterator
@@ -30,6 +31,20 @@ def has_double(device: torch.device) -> bool:
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real dtype on ``device``."""
     return torch.float64 if has_double(device) else torch.float32
+
+
+@contextmanager
+def flushed_denormals() -> Iterator[None]:
+    """Take denormal numbers for zero, since a CPU is many times slower on them.
+
+    The setting is this thread's. A thread that starts meanwhile inherits it, and keeps it.
+    """
+    flushed = sys.float_info.min / 2 == 0  # PyTorch cannot be asked, but the flag acts on Python's floats too.
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushed)
 
 
 class _Hold:
@@ -89,7 +104,8 @@ def _allow_cudnn_tf32() -> None:
     _backends.cudnn.allow_tf32 = True
 
 
-def _needs_hold(device: torch.device) -> bool:
+def needs_hold(device: torch.device) -> bool:
+    """Whether the flags allow ``device`` less than full precision, or would once another hold ends."""
     if torch.compiler.is_compiling() or device.type not in ("cpu", "cuda"):
         return False
     flags = _CUDA_FLAGS if device.type == "cuda" else _CPU_FLAGS
@@ -103,7 +119,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     if device.type == "meta":
         yield
         return
-    hold = _Hold() if _needs_hold(device) else None
+    hold = _Hold() if needs_hold(device) else None
     try:
         with torch.autocast(device.type, enabled=False):
             yield
@@ -114,7 +130,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 def full_precision_backward(output: Tensor) -> None:
     """Keep TF32 off from when a backward pass reaches this output until that pass ends or fails."""
-    if output.requires_grad and _needs_hold(output.device):
+    if output.requires_grad and needs_hold(output.device):
         output.register_hook(hold_until_the_pass_ends)
 
 

@@ -92,6 +92,8 @@ def as_scalar(value: Scalar, like: Vector) -> Tensor:
     """A scalar as a real tensor with the device and precision of ``like``."""
     t = leaves(like)[0]
     if isinstance(value, Tensor):
+        if value.ndim == 0 and value.is_cpu and not t.is_cpu:  # A copy would make the host wait, and a sum does not.
+            return t.new_zeros((), dtype=real_dtype(t)) + value.to(real_dtype(t))
         return value.to(device=t.device, dtype=real_dtype(t))
     return torch.full((), value, device=t.device, dtype=real_dtype(t))
 

@@ -56,6 +56,14 @@ def parse(argv: list[str]) -> argparse.Namespace:
     return args
 
 
+def _keep_free_memory() -> None:
+    """Have each iteration reuse the last one's pages, for the rest of the process. Mapping them afresh is slow.
+
+    glibc keeps twice as much free memory as the largest block, below 32 MB, that the process has freed. So free one.
+    """
+    bytes(30 * 2**20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 if all went well, 1 for a failure, 2 for wrong usage."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -65,6 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(list(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:
         return int(stop.code or 0)
+    _keep_free_memory()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)

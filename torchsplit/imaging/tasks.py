@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..default_device import cpu_by_default
 from ..linear.base import LinearOperator
 from ..linear.blur import Blur
 from ..linear.fourier import AsComplex
@@ -47,7 +48,7 @@ class Task:
         """``Hx`` plus Gaussian noise, and ``H``. Complex data get noise of ``sigma`` in each of their two parts."""
         H = self.operator(x, generator)
         y = x if H is None else H(x)
-        noise = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
+        noise = torch.randn(y.shape, dtype=y.dtype, generator=generator, device="cpu").to(y.device)
         return y + scale(sigma, math.sqrt(2) * noise if y.is_complex() else noise), H
 
 
@@ -82,7 +83,7 @@ class Deblurring(Task):
         return Blur(kernels.to(x.device, real_dtype(x)), self.boundary)
 
     def _kernel(self, generator: torch.Generator | None) -> Tensor:
-        kind, length, aspect, turn = torch.rand(4, generator=generator).tolist()
+        kind, length, aspect, turn = torch.rand(4, generator=generator, device="cpu").tolist()
         if kind >= self.gaussian:
             return shake_kernel(self.size, generator=generator)
         std = self.size / 8 * (0.25 + 0.75 * length)
@@ -104,7 +105,7 @@ class Inpainting(Task):
             raise ValueError(f"Inpainting needs 0 ≤ missing < 1, not {self.missing}.")
 
     def operator(self, x: Tensor, generator: torch.Generator | None = None) -> LinearOperator:
-        kept = torch.rand(len(x), 1, *x.shape[2:], generator=generator) >= self.missing
+        kept = torch.rand(len(x), 1, *x.shape[2:], generator=generator, device="cpu") >= self.missing
         return Mask(kept.to(x.device, real_dtype(x)))
 
 
@@ -165,11 +166,12 @@ class CTReconstruction(Task):
     views: int = 60
 
     def operator(self, x: Tensor, generator: torch.Generator | None = None) -> LinearOperator:
-        scanner = _scanner(tuple(x.shape[-2:]), self.views)
+        scanner = _scanner(tuple(x.shape[-2:]), self.views, x.device)
         return (1 / scanner.norm_bound()) * scanner
 
 
 @lru_cache(maxsize=8)
-def _scanner(size: tuple[int, ...], views: int) -> CT:
+def _scanner(size: tuple[int, ...], views: int, device: torch.device) -> CT:
     """Bounding the norm takes three projections and backprojections, too many to repeat for every batch."""
-    return CT(size, views)
+    with cpu_by_default():
+        return CT(size, views).to(device)

@@ -121,7 +121,7 @@ class _OnFilters(Composite):
         if type(self.B) is not LocalWeights:
             return super().linear_part()
         L, weights = cast(Any, self.L), self.B.weights
-        if L.weight.shape[1:-2] != (1,) or L.weight.shape[-1] > 5:
+        if not Stencil.suits(L):
             return self.forward
         stencil: list[Stencil] = []
 
@@ -145,8 +145,8 @@ class Ridge(_OnFilters):
 
     A convex prior must shrink edges along with the noise. With an ``amplification`` g above 1, a second convex
     function is taken off it, whose curvature is at most ``ρ = 1 − 1/g`` for every value of the weights. The prior
-    then need not be monotone, but ``x − y + prior(x)`` is ``(1/g)``-strongly monotone. So that has one zero, which moves
-    at most g times as far as ``y`` does. A method refuses a problem whose other terms do not make up for ρ.
+    then need not be monotone, but ``x − y + prior(x)`` is ``(1/g)``-strongly monotone. So that has one zero, which
+    moves at most g times as far as ``y`` does. A method refuses a problem whose other terms do not make up for ρ.
 
     Args:
         channels: The channels of the input.

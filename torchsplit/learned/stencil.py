@@ -44,8 +44,11 @@ class Stencil:
 
     @staticmethod
     def suits(L: Convolution) -> bool:
-        """Whether the filters are for gray images, and small enough for a stencil to pay."""
-        return L.weight.shape[1:-2] == (1,) and L.weight.shape[-1] <= 5
+        """Whether the filters are for gray images, and small enough for a stencil to pay.
+
+        On a GPU it would launch several times the kernels that the filters do.
+        """
+        return L.weight.is_cpu and L.weight.shape[1:-2] == (1,) and L.weight.shape[-1] <= 5
 
     @staticmethod
     def bytes_for(L: Convolution, x: Tensor) -> int:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import is_concrete, is_free_to_read, warn_caller
+from ..internals import are_transforms_active
 from ..pullback import needs_gradient, with_pullback
 from ..spaces import Scalar, Vector, add_scaled, from_leaves, inner, leaves, ratio, real_dtype, scale, zeros_like
 
@@ -97,7 +98,7 @@ def descend(
         return Descent(scale(size, z), ratio(last, square).sqrt(), count)
     free = is_free_to_read(first)
     can_stop = free or (is_concrete(first) and not in_step)
-    has_values = can_stop or torch._C._are_functorch_transforms_active()
+    has_values = can_stop or are_transforms_active()
     for n in range(max_iter if (in_step or has_values) and not first.is_meta else 1):
         if isinstance(budget, Tensor):
             goal = torch.where(n < budget, goal, torch.inf)

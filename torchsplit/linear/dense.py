@@ -1,8 +1,9 @@
-"""Matrices in double precision along the last axis, which operators offer for exact solves."""
+"""Matrices in double precision, where the device has it, along the last axis. They serve exact solves."""
 
 import torch
 from torch import Tensor
 
+from ..precision import widest
 from ..spaces import Scalar, Vector, as_scalar
 
 LARGEST = 2048
@@ -21,7 +22,8 @@ def times(factor: Scalar, M: Tensor) -> Tensor:
 
 def identity_like(like: Tensor) -> Tensor:
     """The identity on vectors like this one."""
-    return torch.eye(like.shape[-1], dtype=torch.complex128 if like.is_complex() else torch.float64, device=like.device)
+    dtype = torch.promote_types(like.dtype, widest(like.device))
+    return torch.eye(like.shape[-1], dtype=dtype, device=like.device)
 
 
 def total(matrices: list[Tensor | None]) -> Tensor | None:

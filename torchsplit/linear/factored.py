@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import is_concrete
+from ..internals import are_transforms_active
 from ..spaces import Scalar
 
 
@@ -48,7 +49,7 @@ class SparseForm(NamedTuple):
 def can_factor(like: Any) -> bool:
     """Whether SciPy can read vectors like this one."""
     plain = isinstance(like, Tensor) and like.ndim > 1 and like.is_cpu and is_concrete(like)
-    return plain and not torch._C._are_functorch_transforms_active()
+    return plain and not are_transforms_active()
 
 
 def shared_number(value: Scalar) -> float | None:

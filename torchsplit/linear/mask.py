@@ -51,7 +51,7 @@ class Mask(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         mask = self._fit(x)
-        require_finite(mask, "The mask")
+        require_finite(mask, "The mask", explains_nan=True)
         own = mask.ndim == x.ndim and mask.shape[0] > 1
         return self.replace(mask=mask, _bounds=_modulus_range(mask.reshape(len(x), -1) if own else mask.flatten()))
 

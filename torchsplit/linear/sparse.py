@@ -66,7 +66,7 @@ class SparseMatrix(LinearOperator):
 
     def prepare(self, x: Tensor) -> Self:
         values = self._fit(x, adjoint=False)
-        require_finite(values, "The matrix")
+        require_finite(values, "The matrix", explains_nan=True)
         twin = self.replace(values=values, _bound=None, _compressed=None)
         compressed = None
         if is_concrete(values) and is_untraced(values) and values.device.type in ("cpu", "cuda"):

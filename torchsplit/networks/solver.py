@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..checks import checks_together, is_concrete, require_finite, warn_caller
+from ..internals import active_transforms, follows_tangents, tangents
 from ..iterations.core.base import Iteration, as_start, depends_on_step
 from ..iterations.core.binding import pinned_call
 from ..iterations.core.inclusion import summands_of
@@ -156,13 +156,13 @@ def fixed_point(
         return torch.compiler.disable(fixed_point)(*arguments)
     if torch.compiler.is_exporting():
         raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
-    transforms = [layer.key().name for layer in torch._C._functorch.get_interpreter_stack() or ()]
+    transforms = active_transforms()
     if "Vmap" in transforms or ("Jvp" in transforms and len(transforms) > 1):
         raise NotImplementedError(
             "A solve stops by the values that it meets, and has first derivatives only. In place of vmap, jacrev or "
             "jacfwd, join the mapped axis to the batch. For higher derivatives, use an Unrolled."
         )
-    tangents = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
+    has_tangents = follows_tangents()
     require_iteration(iteration)
     x0, may_move = as_start(x0), not any(part.finds_nearest for part in layers_of(iteration))
     if not may_move and torch.is_grad_enabled() and any(t.requires_grad for t in leaves(x0)):
@@ -171,7 +171,7 @@ def fixed_point(
             "which does, or detach the start."
         )
     x0 = blockwise(Tensor.detach, x0)
-    with full_precision(leaves(x0)[0].device), forward_ad._set_fwd_grad_enabled(False):
+    with full_precision(leaves(x0)[0].device), tangents(False):
         with checks_together():
             require_finite(x0, "The start")
             iteration, operators = pinned_call(iteration, operators)
@@ -191,8 +191,8 @@ def fixed_point(
 
         if options.gradient != "jacobian_free" and any(t.requires_grad for t in leaves(z)):
             z = attach_gradient(z, run.point, torch.no_grad()(rebuilt)(), options)
-        if tangents:
-            with forward_ad._set_fwd_grad_enabled(True):
+        if has_tangents:
+            with tangents(True):
                 plan = rebuilt()
                 z = attach_tangent(z, run.point, plan, options)
         report(lambda: Call(owner, [iteration], [given], x0, lambda: answer(plan, z, run), None, (), (plan, run.point)))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks import is_concrete, require, require_finite, require_same_device, warn_caller
 from ..component import follow
+from ..precision import widest
 from ..spaces import Scalar, Vector, as_scalar, leaves, per_sample
 from .base import MonotoneOperator
 
@@ -131,7 +132,7 @@ def as_data(value: Any, name: str) -> Any:
     if hasattr(value, "dtype"):
         return data
     # Python's numbers are doubles, and the input may be too.
-    return torch.as_tensor(value, dtype=torch.complex128 if data.is_complex() else torch.float64)
+    return torch.as_tensor(value, dtype=torch.promote_types(data.dtype, widest(data.device)))
 
 
 def checked_data(value: Any, name: str) -> Any:

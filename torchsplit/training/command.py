@@ -17,6 +17,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from ..atomic import NO_ROOM, atomic_path
 from ..importing import working_folder
+from ..precision import flushed_denormals
 from .checkpoints import BEST, LAST, STATE, Checkpoints
 from .config import FORMAT, find_config, read_config
 from .learner import Learner
@@ -171,17 +172,13 @@ def fit(arguments: Sequence[str]) -> Path:
     Returns:
         The run's folder.
     """
+    torch.ones(2**16 * torch.get_num_threads(), device="cpu")  # Starts PyTorch's threads with the caller's settings.
     with warnings.catch_warnings(), working_folder():
         for advice in _ADVICE:
             warnings.filterwarnings("ignore", f"(?s).*{advice}")
         program = TrainingCLI(arguments)
-        # On a CPU, arithmetic on denormal gradients is many times slower.
-        flushed = sys.float_info.min / 2 == 0  # PyTorch cannot be asked, but the flag acts on Python's floats too.
-        torch.set_flush_denormal(True)
-        try:
+        with flushed_denormals():
             program.fit()
-        finally:
-            torch.set_flush_denormal(flushed)
     return program.out
 
 

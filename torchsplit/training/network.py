@@ -117,7 +117,9 @@ class NetworkModule(Learner):
                 largest = nn.utils.get_total_norm(gradients, torch.inf)  # Squares may underflow.
                 unit = largest * nn.utils.get_total_norm([g / largest for g in gradients])
                 self.gradient_unit.copy_(unit.nan_to_num(0, 0, 0))
-            torch._foreach_div_(gradients, float(self.gradient_unit) or 1.0)
+            divisor = float(self.gradient_unit) or 1.0
+            for gradient in gradients:
+                gradient /= divisor
         super().on_before_optimizer_step(optimizer)
 
     def _evaluate(self, batch: Any, seed: int, stage: str) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def erratic(transmission: Tensor, live: Tensor) -> Tensor:
     runs = transmission.unfold(0, 3, 1 + len(transmission) // MOST_RUNS).movedim(2, 0)
     first, root, last = interpolated(runs.clamp_min(0).sqrt(), live.expand_as(runs))[0]
     bends, apart = (first - 2 * root + last).abs(), (root - _running_median(root, 15)).abs()
-    change, jitter = bends.mean(0), bends.quantile(0.6, 0)
+    change, jitter = bends.mean(0), bends.cpu().quantile(0.6, 0).to(bends.device)
     wild = (jitter > 6 * _running_median(jitter, 15)) & (jitter > 0.1) & (apart.median(0).values > 0.03)
     # Air and opaque parts are still too. But air agrees with its neighbours, and an opaque part is dark.
     usual = _running_median(change, 15)

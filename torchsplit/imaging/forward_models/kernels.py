@@ -5,7 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ...default_device import drawn_on_the_cpu
 
+
+@drawn_on_the_cpu
 def gaussian_kernel(size: int, std: float | tuple[float, float], *, angle: float = 0.0) -> Tensor:
     """A Gaussian kernel of shape ``(size, size)`` that sums to 1.
 
@@ -24,6 +27,7 @@ def gaussian_kernel(size: int, std: float | tuple[float, float], *, angle: float
     return kernel / kernel.sum()
 
 
+@drawn_on_the_cpu
 def shake_kernel(size: int, *, generator: torch.Generator | None = None) -> Tensor:
     """A random camera-shake kernel of shape ``(size, size)`` that sums to 1, with its centre of mass at the centre.
 

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...default_device import drawn_on_the_cpu
 from ...linear.algebra import Composition
 from ...linear.base import LinearOperator
 from ...linear.bounds import round_up, widened
@@ -90,6 +91,7 @@ class Coils(LinearOperator):
 _Coils = Coils  # The name in pickles of release 1.
 
 
+@drawn_on_the_cpu
 def cartesian_mask(
     width: int, acceleration: float = 4.0, *, center: float = 0.08, generator: torch.Generator | None = None
 ) -> Tensor:
@@ -115,6 +117,7 @@ def cartesian_mask(
     return mask
 
 
+@drawn_on_the_cpu
 def coil_maps(size: Sequence[int], coils: int = 8, *, generator: torch.Generator | None = None) -> Tensor:
     """Smooth complex maps of coils in a ring around the image, of shape ``(coils, H, W)``, with ``Σ|Sₖ|² = 1``.
 

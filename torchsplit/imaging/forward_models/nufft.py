@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...default_device import cpu_by_default
 from ...linear.algebra import Composition
 from ...linear.base import Identity, LinearOperator
 from ...linear.inputs import as_coefficients, require_signal
@@ -54,7 +55,7 @@ class _Transform(LinearOperator):
                 f"A trajectory is in cycles a pixel, from −0.5 to 0.5, but this one reaches {reach:.6g}. Divide one "
                 "in radians by 2π, and one in cycles a field of view by the image's size."
             )
-        self.size, self._known = size, (torch.empty(0), 0.0)
+        self.size, self._known = size, (torch.empty(0, device="cpu"), 0.0)
         self.hold("trajectory", trajectory)
         self.norm_bound()
 
@@ -70,6 +71,7 @@ class _Transform(LinearOperator):
             raise ValueError(f"This NonCartesianMRI's data have shape (batch, coils, {points}), not {tuple(y.shape)}.")
         return _Apply.apply(y.to(torch.promote_types(y.dtype, torch.complex64)), self, True)
 
+    @cpu_by_default()
     def norm_bound(self) -> Scalar:
         if not self._known[0].equal(self.trajectory.cpu().double()):
             points, pixels = self.trajectory.shape[-2], math.prod(self.size)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...checks import warn_caller
+from ...default_device import cpu_by_default
 from ...linear.base import LinearOperator
 from ...linear.bounds import collatz_bound
 from ...linear.inputs import as_coefficients, is_untraced, require_signal
@@ -61,7 +62,7 @@ class Projector(LinearOperator):
         device = views.device if isinstance(views, Tensor) else torch.get_default_device()
         count = as_whole(views)
         angles = [turn * k / count for k in range(count)] if isinstance(count, int) else views
-        with torch.device("cpu"):
+        with cpu_by_default():
             angles, offsets = (
                 as_coefficients(as_readings(value, name).cpu().double(), name)
                 for value, name in ((angles, "The list of views"), (offset, "The offset"))
@@ -110,7 +111,7 @@ class Projector(LinearOperator):
         lag = torch.arange(size, device=y.device)
         lag = torch.minimum(lag, size - lag).to(y.dtype)
         ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
-        with torch.device("cpu"):
+        with cpu_by_default():
             weights = self._weights().to(y.dtype)
         filtered = torch.fft.irfft(torch.fft.rfft(y * weights.to(y.device), size) * torch.fft.rfft(ramp), size)
         # The triangles ripple across oblique views, so this interpolates linearly instead.

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...checks import require, require_finite, warn_caller
+from ...default_device import cpu_by_default
 from .arrays import as_readings, looks_like_radians
 from .detectors import blind, dropped, erratic, interpolated, read_noise, steady_mean
 
@@ -108,6 +109,7 @@ def _line_integrals(counts: Tensor, beam: Tensor, dark: Tensor) -> tuple[Tensor,
     return y, torch.stack([(~live).sum(), lost.sum(), (known & ~measured).sum()])
 
 
+@cpu_by_default()
 def find_axis(sinogram: Tensor | ArrayLike, angles: Tensor | ArrayLike) -> Tensor:
     """The ``offset`` of the axis of rotation for each sample, in detectors past the middle of the row.
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ...default_device import cpu_by_default
+
 PATCH_SIDES = (8, 5, 3, 2)
 MOST_PATCHES = 50_000
 FLAT_SHARE = 0.06
@@ -16,6 +18,7 @@ TEXTURE_UNEVENNESS = 0.4
 OPPONENT = ((3**-0.5, 3**-0.5, 3**-0.5), (2**-0.5, 0.0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 
 
+@cpu_by_default()
 def estimate_noise(image: Tensor, *, mask: Tensor | None = None) -> float:
     """The standard deviation of white Gaussian noise in one image, in the image's own units.
 
@@ -52,6 +55,7 @@ def estimate_noise(image: Tensor, *, mask: Tensor | None = None) -> float:
     return float(steps.median()) / (0.6745 * math.sqrt(2)) if steps.numel() else 0.0
 
 
+@cpu_by_default()
 def sure_noise(plane: Tensor, usable: Tensor) -> float | None:
     """The level of white noise that a plane ``(H, W)`` surely has; None if too few pixels are ``usable`` to tell.
 
@@ -90,7 +94,7 @@ def remove_clipping_bias(mean: Tensor, sigma: float) -> Tensor:
 
     Clipped noise lifts the blacks and dims the whites, and a denoiser keeps that shift.
     """
-    levels = torch.linspace(0, 1, 257, dtype=torch.float64)
+    levels = torch.linspace(0, 1, 257, dtype=torch.float64, device="cpu")
     means = _clipped_moments(levels, sigma)[0].to(mean)
     right = torch.bucketize(mean.contiguous(), means).clamp(1, len(levels) - 1)
     within = (mean - means[right - 1]) / (means[right] - means[right - 1])

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...default_device import cpu_by_default
 from .noise import OPPONENT, estimate_noise, is_clipped, sure_noise
 
 Kind = Literal["auto", "white", "correlated", "shot"]
@@ -49,6 +50,7 @@ def of_channel(noise: NoiseModel, channel: int) -> NoiseModel:
     return NoiseModel(noise.levels[own], noise.kind, noise.gains[own], noise.offsets[own])
 
 
+@cpu_by_default()
 def find_separate_noise(image: Tensor, known: Tensor | None, kind: str, sharp: bool) -> NoiseModel | None:
     """The noise of three channels that seem to be measurements of their own, such as dyes; None for a photograph.
 
@@ -82,6 +84,7 @@ def find_separate_noise(image: Tensor, known: Tensor | None, kind: str, sharp: b
     return NoiseModel(levels, "shot", gains, offsets)
 
 
+@cpu_by_default()
 def find_noise(image: Tensor, known: Tensor | None = None, *, kind: str = "auto", sharp: bool = True) -> NoiseModel:
     """The noise of an image ``(C, H, W)`` whose white is 1.
 

@@ -294,7 +294,7 @@ def restore_noisy(
 
 def _contrast(values: Tensor, sigma: float, trained: tuple[float, float]) -> tuple[float, float]:
     """The gain, and the value to move to mid-gray, that bring data and noise into the trained ranges."""
-    thinned = values[:: 1 + len(values) // 100_000]
+    thinned = values[:: 1 + len(values) // 100_000].cpu()
     low, high = thinned.quantile(thinned.new_tensor([0.001, 0.999])).tolist()
     slack = 0.1 + 4 * sigma
     if high == low or (high - low >= LEAST_SPAN and -slack <= low and high <= 1 + slack):

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...default_device import cpu_by_default
+from ...precision import widest
 from .degradations import Degradation, Masked
 
 
@@ -26,15 +28,17 @@ def psnr(x: Tensor, reference: Tensor) -> float:
     """
     if x.shape != reference.shape:
         raise ValueError(f"Cannot compare the shapes {tuple(x.shape)} and {tuple(reference.shape)}.")
-    error = float((x - reference).detach().abs().square().mean(dtype=torch.float64))
+    error = float((x - reference).detach().abs().square().mean(dtype=widest(x.device)))
     return -10 * math.log10(max(error, 1e-20))
 
 
+@cpu_by_default()
 def random_mask(shape: tuple[int, ...], keep: float, seed: int) -> Masked:
     """Keep each pixel with probability ``keep``, independently of the noise that the same seed gives."""
     return Masked(torch.rand(shape, generator=torch.Generator().manual_seed(seed + 2**31)) < keep)
 
 
+@cpu_by_default()
 def degrade(clean: Tensor, sigma: float, degradation: Degradation, seed: int) -> tuple[Tensor, Tensor]:
     """An observation of a clean ``(C, H, W)`` image on the CPU, and the part of that image to score against.
 

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from ...checks import is_concrete, require, require_finite, require_same_device, show, warn_caller
 from ...iterations.wrappers.base import layers_of
 from ...linear.base import Identity, LinearOperator
-from ...networks.engine.heap import keep_free_memory
 from ...networks.solver import Solution, solve
 from ...operators.base import MonotoneOperator
 from ...precision import full_precision
@@ -140,7 +139,6 @@ class Restorer(nn.Module):
         # A replica under DataParallel has no parameters of its own.
         require_same_device(next(self.parameters(), y), "The model", y)
         require_finite(y, "y")
-        keep_free_memory(y)
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         with full_precision(y.device):
             back = y if operator is None else operator.adjoint(y)

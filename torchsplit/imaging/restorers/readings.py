@@ -62,7 +62,7 @@ def find_camera(y: Tensor, known: Tensor) -> Camera | None:
 
 def _step(values: Tensor) -> float | None:
     """The number of which all these values are non-negative multiples, if there is one."""
-    levels = values[:: 1 + len(values) // MOST_ENTRIES].unique().double()
+    levels = values[:: 1 + len(values) // MOST_ENTRIES].cpu().unique().double()
     if len(levels) < 2 or levels[0] < 0:
         return None
     gaps = levels.diff()
@@ -77,7 +77,7 @@ def _variance_over_mean(y: Tensor, known: Tensor) -> tuple[float, float] | None:
     picture, mask = as_picture(y), as_picture(known)
     if picture is None or mask is None or min(picture.shape) < 8:
         return None
-    blocks, whole = (t.unfold(0, 8, 4).unfold(1, 8, 4).flatten(0, 1) for t in (picture.double(), mask))
+    blocks, whole = (t.unfold(0, 8, 4).unfold(1, 8, 4).flatten(0, 1) for t in (picture.cpu().double(), mask.cpu()))
     blocks = blocks[whole.flatten(1).all(1) & (blocks.mean((1, 2)) > 0)]
     if len(blocks) < 16:
         return None

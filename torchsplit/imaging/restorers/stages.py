@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ...internals import are_transforms_active
 from ...linear.conjugate import descend
 from ...operators.base import MonotoneOperator
 from ...spaces import real_dtype
@@ -19,7 +20,7 @@ from ...spaces import real_dtype
 
 def recomputed(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """``function(*arguments)``. A backward pass computes it again, so that its inner values need not be kept."""
-    if not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if not torch.is_grad_enabled() or are_transforms_active():
         return function(*arguments)
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 

@@ -101,7 +101,8 @@ class Binding(Refinements):
 
     def _held_steps(self, ops: Operators) -> list[str]:
         """The steps that were left to be learned, if an operator asks that they stay where they start."""
-        costly = [A for letter in "AB" if getattr(A := getattr(ops, letter, None), "natural_step", None) is not None]
+        given = [getattr(ops, letter, None) for letter in "AB"]
+        costly: list[Any] = [A for A in given if getattr(A, "natural_step", None) is not None]
         if not any(getattr(part, "holds_step", False) for A in costly for part in A.modules()):
             return []
         return [name for name in self.step_names if "raw" in getattr(self, name)._parameters]

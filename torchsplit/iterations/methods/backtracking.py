@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import across_maps, is_concrete
+from ...checks import is_concrete
+from ...internals import across_maps
 from ...operators.base import MonotoneOperator
 from ...spaces import Scalar, Vector, blockwise, chirp, inner, norm, ratio, scale, select, subtract_scaled
 from ..core.base import Iteration

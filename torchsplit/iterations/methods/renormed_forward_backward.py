@@ -4,9 +4,12 @@ from typing import Any
 
 import torch
 
+from ...checks import require
 from ...linear.dense import is_small
 from ...operators.base import MonotoneOperator
 from ...operators.closed_forms.affine import Affine
+from ...operators.closed_forms.held_matrix import widen
+from ...precision import has_double
 from ...spaces import Scalar, Vector, as_scalar, reciprocal, subtract_scaled
 from ..core.inclusion import Inclusion, Term
 from ..core.plan import Steps
@@ -59,9 +62,14 @@ class RenormedForwardBackward(Renormed):
         M = None if U is None else ops.C.dense_part(x0)
         if U is None or M is None:
             return ops.replace(curvature=reciprocal(ops.cocoercivity("C")) / ops.U.strong_monotonicity)
-        R = torch.linalg.cholesky_ex(U).L
+        eps, U, M = torch.finfo(U.dtype).eps, widen(U), widen(M)
+        if not has_double(x0.device):  # They were formed in single precision, so each row gets room for its rounding.
+            U, M = (S + sign * torch.diag_embed(S.shape[-1] * eps * S.abs().sum(-1)) for S, sign in ((U, -1), (M, 1)))
+        R, failed = torch.linalg.cholesky_ex(U)
         half = torch.linalg.solve_triangular(R, M, upper=False)
         largest = torch.linalg.eigvalsh(torch.linalg.solve_triangular(R, half.mH, upper=False))[..., -1]
+        if not has_double(x0.device):
+            require(failed == 0, "U is too badly conditioned for a device without float64. Use the CPU.")
         return ops.replace(curvature=as_scalar(largest.clamp_min(0) * (1 + 1e-6), x0))
 
     def step_limit(self, ops: Operators) -> Scalar:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import across_maps, is_concrete, require
+from ...checks import is_concrete, require
 from ...component import Component
+from ...internals import across_maps
 from ...linear.conjugate import conjugate_gradients, default_tolerance, implicit_solve, iterations_for
 from ...linear.dense import is_small, times
 from ...linear.factored import by_step, can_factor

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...checks import require
+from ...linear.bounds import widened
 from ...linear.dense import identity_like
 from ...operators.base import MonotoneOperator
 from ...operators.coefficients import fit_data
@@ -87,4 +88,4 @@ class DiagonalMetric(MonotoneOperator):
         return self.forward
 
     def dense_part(self, like: Tensor) -> Tensor | None:
-        return self.diagonal.double() * identity_like(like) if self.diagonal.ndim <= 1 else None
+        return widened(self.diagonal) * identity_like(like) if self.diagonal.ndim <= 1 else None

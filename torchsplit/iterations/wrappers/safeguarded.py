@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ...checks import is_captured, is_concrete, is_free_to_read, warn_caller
 from ...graphs import mark, shield, sources, withhold
+from ...internals import in_forward_mode
 from ...linear.inputs import is_transformed
 from ...pullback import needs_gradient
 from ...spaces import Vector, as_vector, blockwise, leaves, norm, ratio, scale, select
@@ -174,7 +174,7 @@ class SafeguardedPlan(WrappedPlan):
         return [*leaves(self.smooth_update(_detached(z))), *[t for t in self.steps if isinstance(t, Tensor)]]
 
     def _needs_lesson(self, refused: Tensor, layer: int) -> bool:
-        if not torch.is_grad_enabled() or forward_ad._current_level >= 0:
+        if not torch.is_grad_enabled() or in_forward_mode():
             return False
         # Where nothing can be read, a free layer is not asked twice for a refusal that hardly ever comes.
         return bool(refused.any()) if is_free_to_read(refused) else layer >= self.free

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ...checks import require_count
 from ...component import replaced
+from ...internals import tree_leaves
 from ...iterations.core.base import Iteration
 from ...iterations.core.watch import Call, watching
 from ...linear.base import LinearOperator

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ...component import Evidence
+from ...internals import tree_leaves
 from ...iterations.core.base import Iteration, depends_on_step
 from ...iterations.core.plan import Plan
 from ...iterations.core.watch import Call, watching

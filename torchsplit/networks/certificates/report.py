@@ -34,7 +34,7 @@ def weakest(*evidence: Evidence) -> Evidence:
 
 def is_positive(constant: Scalar | None) -> bool:
     """Whether an operator has a constant for every sample. A tensor holds 0 where it has none."""
-    return constant is not None and bool(torch.as_tensor(constant, dtype=torch.float64).gt(0).all())
+    return constant is not None and bool(torch.as_tensor(constant, dtype=torch.float64, device="cpu").gt(0).all())
 
 
 def claim(
@@ -50,7 +50,7 @@ def plain(value: Scalar | None) -> Any:
     """A number, or a list with one for each sample. JSON has no infinity, so one that is not finite is ``None``."""
     if value is None:
         return None
-    numbers = torch.as_tensor(value, dtype=torch.float64).detach().flatten().tolist()
+    numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().flatten().tolist()
     numbers = [number if math.isfinite(number) else None for number in numbers]
     return numbers[0] if len(numbers) == 1 else numbers
 
@@ -174,4 +174,4 @@ def _line(item: dict[str, Any]) -> str:
 def shown(value: Any) -> str:
     """A plain value as text."""
     numbers = value if isinstance(value, list) else [value]
-    return show(torch.tensor([math.inf if number is None else number for number in numbers], dtype=torch.float64))
+    return show(torch.tensor([math.inf if n is None else n for n in numbers], dtype=torch.float64, device="cpu"))

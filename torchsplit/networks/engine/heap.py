@@ -1,11 +1,8 @@
-"""Two hints to glibc's allocator. Elsewhere they do nothing."""
+"""A hint to glibc's allocator, which changes none of its settings. Elsewhere it does nothing."""
 
 import ctypes
 import sys
-from functools import cache
 from typing import Any
-
-import torch
 
 from ...checks import is_concrete
 from ...spaces import Vector, leaves
@@ -24,20 +21,6 @@ def release_free_memory(point: Vector) -> None:
     """
     if _is_large(point) and hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(ctypes.c_size_t(0))
-
-
-def keep_free_memory(point: Vector) -> None:
-    """Have each iteration reuse the last one's pages. Mapping them afresh can double its time.
-
-    glibc keeps twice as much free memory as the largest block, below 32 MB, that the process has freed. So free one.
-    """
-    if _is_large(point):
-        _free_a_block()
-
-
-@cache
-def _free_a_block() -> None:
-    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _is_large(point: Vector) -> bool:

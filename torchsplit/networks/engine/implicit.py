@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ...checks import refuse_mapping
+from ...internals import are_transforms_active, tangents
 from ...iterations.core.base import Iteration
 from ...iterations.core.plan import Plan, State, Steps
 from ...linear.conjugate import descend
-from ...precision import full_precision, hold_until_the_pass_ends
+from ...precision import full_precision, hold_until_the_pass_ends, needs_hold
 from ...pullback import with_pullback, without_derivative
 from ...spaces import Scalar, Vector, as_scalar, blockwise, from_leaves, leaves, norm, ratio, select, zeros_like
 from .gauge import Gauge
@@ -42,7 +43,7 @@ def attach_gradient(image: Vector, point: Vector, frozen: Plan, options: Options
         refuse_mapping(gradients[0], "The backward pass of a solve")
         g, backward = from_leaves(gradients, point), options.backward()
         plan = AdjointPlan(frozen, lambda u: g + transpose(u))
-        if gradients[0].is_cuda:  # For the last iteration's own gradient, which follows.
+        if needs_hold(gradients[0].device):  # For the last iteration's own gradient, which follows.
             hold_until_the_pass_ends(gradients[0])
         with full_precision(gradients[0].device):
             if backward.accelerate and frozen.method.is_gradient_step(frozen.ops):
@@ -73,7 +74,7 @@ def attach_tangent(z: Vector, point: Vector, plan: Plan, options: Options) -> Ve
         if options.gradient == "exact":
             warn_unless_converged(run, backward, type(plan.method).__name__, "backward_")
         u = run.point
-    with forward_ad._set_fwd_grad_enabled(False):
+    with tangents(False):
         u = blockwise(lambda t: without_derivative(t, "A solve", *leaves(first), *leaves(z)), u)
     return blockwise(forward_ad.make_dual, z, u)
 
@@ -90,7 +91,7 @@ def _by_conjugate_gradients(apply: Callable[[Vector], Vector], g: Vector, option
 
 def _transposed_jacobian(plan: Plan, point: Vector) -> Callable[[Vector], Vector]:
     """``u ↦ (∂T/∂z)ᵀu``. The graph is built now, since the weights may be swapped before the backward pass."""
-    if torch._C._are_functorch_transforms_active():
+    if are_transforms_active():
 
         def update(*tensors: Tensor) -> list[Tensor]:
             return leaves(plan.smooth_update(from_leaves(tensors, point)))

@@ -14,7 +14,6 @@ from ...spaces import Vector, leaves, select
 from .anderson import Anderson
 from .compiled import sweeper
 from .gauge import DRIFT, Gauge
-from .heap import keep_free_memory
 from .options import Options
 from .pace import pace_of
 from .run import Change, Run, Status, Verdict
@@ -214,7 +213,6 @@ def iterate(
     budget: Tensor | None = None,
 ) -> Run:
     """Iterate until every sample has a verdict, or has used ``max_iter`` iterations or its own ``budget``."""
-    keep_free_memory(state.point)
     return Loop(plan, state, options, advice, budget).finish(callback)
 
 

@@ -11,7 +11,7 @@ from ...checks import is_captured, is_concrete, refuse_mapping, require_count, r
 from ...component import pinned
 from ...iterations.core.base import as_start
 from ...operators.closed_forms.flats import AffineSet
-from ...precision import full_precision, full_precision_backward
+from ...precision import full_precision, full_precision_backward, has_double
 from ...pullback import refuse_tangent
 from ...spaces import leaves, norm, real_dtype
 from ..certificates.report import Certificate
@@ -162,7 +162,7 @@ def _widened(z: Tensor, constraints: Sequence[Constraint]) -> Tensor:
     """In double precision, unless the device has none or a user's own code may not follow."""
     ours = all(type(part).__module__.startswith("torchsplit.") for part in _parts(constraints))
     calls_user = any(hasattr(part, "function") for part in _parts(constraints))
-    return z.to(torch.promote_types(z.dtype, torch.float64)) if ours and not calls_user and not z.is_mps else z
+    return z.to(torch.promote_types(z.dtype, torch.float64)) if ours and not calls_user and has_double(z.device) else z
 
 
 def _parts(constraints: Sequence[Constraint]) -> list[nn.Module]:

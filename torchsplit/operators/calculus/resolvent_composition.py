@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...checks import require
 from ...linear.base import LinearOperator
+from ...linear.bounds import widened
 from ...spaces import Scalar, Vector, add_scaled, as_scalar, reciprocal, scale
 from ..base import MonotoneOperator, cocoercivity_of
 from ..inner.iterated import OneStep, check_tolerance
@@ -128,7 +129,7 @@ class ResolventAverage(OneStep):
         if not isinstance(self.weights, Tensor):
             return tuple(weight / sum(self.weights) for weight in self.weights)
         # In double precision, so that the shares add up to 1 whatever the precision of the input.
-        weights = self.weights.double().abs() + 1e-30
+        weights = widened(self.weights).abs() + 1e-30
         return tuple(weight / weights.sum() for weight in weights.unbind())
 
     def _mean(self, constants: list[Scalar | None]) -> Scalar | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import is_concrete, require, show
+from ...linear.bounds import widened
 from ...linear.sparse import is_sparse
 from ...pullback import needs_gradient
 from ...spaces import Scalar, as_scalar, inner, per_sample, reciprocal
@@ -20,6 +21,11 @@ class _Constants(NamedTuple):
     cocoercivity: Tensor | None
     strong_monotonicity: Tensor | None
     symmetric: bool
+
+    def like(self, x: Tensor) -> "_Constants":
+        """On the device of ``x`` and in its precision."""
+        constants: list[Any] = [None if value is None else as_scalar(value, x) for value in self[:3]]
+        return _Constants._make([*constants, self.symmetric])
 
 
 class Affine(ClosedForm):
@@ -39,7 +45,7 @@ class Affine(ClosedForm):
     M: Any
     b: Any
     _constants: _Constants | None = None
-    _original: tuple[Tensor, _Constants] | None = None
+    _original: tuple[torch.dtype, _Constants] | None = None
     _step: Tensor | None = None
     _inverse: Tensor
     always_symmetric = False
@@ -58,7 +64,8 @@ class Affine(ClosedForm):
         with torch.no_grad():
             constants = self._derive()
         if is_concrete(self.M):
-            self._original = (self.M.detach().clone(), constants)
+            self._original = (self.M.dtype, constants)
+            self.register_buffer("_original_M", self.M.detach().clone(), persistent=False)
 
     def _matrix(self) -> Tensor:
         return self.M
@@ -66,10 +73,19 @@ class Affine(ClosedForm):
     def _derive(self) -> _Constants:
         if self._constants is not None:
             return self._constants
-        if self._original is not None and is_concrete(self.M) and not needs_gradient(self.M):
-            M, constants = self._original  # Comparing costs n², and deriving n³.
-            if (M.dtype, M.device) == (self.M.dtype, self.M.device) and torch.equal(M, self.M):
-                return constants
+        found = self._original[1] if self._original is not None and self._is_unchanged() else self._work_out()
+        if found.lipschitz.device == self.M.device:
+            return found
+        return found.like(self.M)  # The module has moved, or its device has no double precision.
+
+    def _is_unchanged(self) -> bool:
+        """Comparing costs n², and deriving n³."""
+        M: Any = getattr(self, "_original_M", None)
+        if M is None or self._original is None or not is_concrete(self.M) or needs_gradient(self.M):
+            return False
+        return (self._original[0], M.device) == (self.M.dtype, self.M.device) and torch.equal(M, self.M)
+
+    def _work_out(self) -> _Constants:
         given = self._matrix()
         require(given.isfinite(), f"{self._name('M')} contains NaN or infinity.")
         M, slack = widen(given), rounding(given)
@@ -110,9 +126,7 @@ class Affine(ClosedForm):
         return {"M": fit_matrix(self._matrix(), x, self._name("M")), **self._fit_data(x, "b")}
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
-        fitted, found = self._fit_map(x), self._derive()
-        constants: list[Any] = [None if value is None else as_scalar(value, x) for value in found[:3]]
-        return {**fitted, "_constants": _Constants._make([*constants, found.symmetric]), "_step": None}
+        return {**self._fit_map(x), "_constants": self._derive().like(x), "_step": None}
 
     def forward(self, x: Tensor) -> Tensor:
         M, b = (self.M, self.b) if self._fitted else self._fit_map(x).values()
@@ -160,7 +174,7 @@ class Affine(ClosedForm):
         return lambda x: multiply(self.M, x)
 
     def dense_part(self, like: Tensor) -> Tensor:
-        return widen(self.M)
+        return widened(self.M)
 
     def function_value(self, x: Tensor) -> Tensor | None:
         return inner(x, self(x) - multiply(self.M, x) / 2) if self.is_subdifferential else None

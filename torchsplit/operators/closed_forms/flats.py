@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...checks import require, require_same_device
+from ...linear.bounds import widened
 from ...linear.sparse import is_sparse
 from ...spaces import Scalar, as_scalar, inner, per_sample, ratio, real_dtype
 from ..coefficients import ClosedForm, fit_data
@@ -123,8 +124,8 @@ class AffineSet(ClosedForm, ConvexSet):
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
         fit_matrix(self.M, x, "AffineSet's M")
-        image = widen(x).new_empty((*x.shape[:-1], self.M.shape[-2]))
-        M, b = self.M.to(image.dtype), fit_data(self.b, image, "AffineSet's b").to(image.dtype).expand_as(image)
+        image = widened(x).new_empty((*x.shape[:-1], self.M.shape[-2]))
+        M, b = (widen(t.to(image.dtype)) for t in (self.M, fit_data(self.b, image, "AffineSet's b").expand_as(image)))
         slack = rounding(self.M)
         W, rows, back = _orthonormalise(M, slack)
         target = multiply(W, b)
@@ -136,7 +137,7 @@ class AffineSet(ClosedForm, ConvexSet):
             terms = multiply(M.abs(), nearest.abs()) + b.abs()
             allowed = (4 * eps + 1e-11) * (terms + multiply((M @ back @ W).abs(), terms))
             require((multiply(M, nearest) - b).abs() <= allowed, "AffineSet is empty: Mx = b has no solution.")
-        return {"_parts": (rows.to(x.dtype), back.to(x.dtype), target.to(x.dtype))}
+        return {"_parts": (rows.to(x), back.to(x), target.to(x))}
 
     def project(self, x: Tensor) -> Tensor:
         rows, back, target = self._for(x)._parts
@@ -161,7 +162,7 @@ class Subspace(ClosedForm, ConvexSet):
     def _fit(self, x: Tensor) -> dict[str, Any]:
         fit_matrix(self.M.mH, x, "Subspace's M")
         _, rows, back = _orthonormalise(widen(self.M).mH, rounding(self.M))
-        return {"_parts": (rows.to(x.dtype), back.to(x.dtype))}
+        return {"_parts": (rows.to(x), back.to(x))}
 
     def project(self, x: Tensor) -> Tensor:
         rows, back = self._for(x)._parts

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...precision import has_double
 from ...spaces import real_dtype
 from ..coefficients import fit_coefficients
 
@@ -26,8 +27,8 @@ def fit_matrix(M: Tensor, x: Tensor, name: str) -> Tensor:
 
 
 def widen(M: Tensor) -> Tensor:
-    """``M`` in double precision."""
-    return M.to(torch.complex128 if M.is_complex() else torch.float64)
+    """``M`` in double precision, and so on the CPU if its own device has none."""
+    return (M if has_double(M.device) else M.cpu()).to(torch.complex128 if M.is_complex() else torch.float64)
 
 
 def rounding(M: Tensor) -> float:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...checks import across_maps, is_concrete, require, require_finite, require_same_device
+from ...checks import is_concrete, require, require_finite, require_same_device
+from ...internals import across_maps
 from ...linear.base import Identity, LinearOperator
 from ...linear.bounds import widened
 from ...linear.conjugate import conjugate_gradients, default_tolerance, iterations_for

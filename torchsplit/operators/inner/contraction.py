@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ...checks import across_maps, is_captured, is_concrete
-from ...internals import has_saved_tensor_hooks
+from ...checks import is_captured, is_concrete
+from ...internals import across_maps, has_saved_tensor_hooks
 from ...linear.inputs import is_transformed
 from ...pullback import with_pullback
 from ...spaces import Scalar, Vector, blockwise, from_leaves, leaves
