@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import torchsplit as ts
+from torchsplit import internals
 
 PACKAGE = Path(ts.__file__).parent
 ORDER = [
@@ -72,3 +74,26 @@ def test_solving_loads_no_heavy_library():
 def test_every_public_name_loads_and_has_a_docstring(name):
     package = importlib.import_module(name)
     assert [public for public in package.__all__ if not getattr(package, public).__doc__] == []
+
+
+def test_pytorchs_private_names_are_used_in_one_file():
+    private = re.compile(r"""(?<!["\w])(torch|forward_ad)(\.\w+)*\._[A-Za-z]|from torch[\w.]* import (\w+, )*_""")
+    found = [name for name, path in FILES.items() if private.search(path.read_text("utf-8"))]
+    assert found == ["torchsplit.internals"]
+    assert internals.MISSING == []
+
+
+def test_a_pytorch_without_those_names_still_solves_and_trains():
+    script = """
+import pkgutil, torch
+def lacking(name): raise AttributeError(name)
+pkgutil.resolve_name, real = lacking, pkgutil.resolve_name
+import torchsplit.internals
+pkgutil.resolve_name = real
+import torchsplit as ts
+y = torch.tensor([[3.0, -0.5]], requires_grad=True)
+x = ts.solve(ts.ForwardBackward(ts.L1(1.0), ts.SquaredL2(center=y)), torch.zeros(1, 2)).x
+print(len(ts.internals.MISSING) > 10, x.round().abs().tolist(), torch.autograd.grad(x.sum(), y)[0].round().tolist())
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=PACKAGE.parent)
+    assert result.stdout.strip() == "True [[2.0, 0.0]] [[1.0, 0.0]]", result.stderr
