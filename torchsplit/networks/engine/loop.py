@@ -81,19 +81,37 @@ class Loop:
         self.count, self.lowest, self.active = 1, [absolute], residual.isfinite() & (self.budget > 0)
         self.stalled = self.refused = torch.zeros_like(self.active)
         self.goal = torch.full_like(residual, options.tol)
+        self.waiting = self.stalled if advice.judge is not None and plan.memoryless else None
+        self.earlier = 0
         self.run = Run(before.point, self.stalled, residual, ones, [residual], [1], left=self.stalled)
 
     def finish(self, callback: Callable[[int, Run], Any] | None) -> Run:
-        """Iterate until every sample has stopped or its iterations have run out."""
+        """Iterate until every sample has stopped or its iterations have run out.
+
+        Samples whose residual has passed wait for one verdict on them all. Those that it refuses begin a second round
+        from where they waited, and are then judged whenever they pass.
+        """
         options, run = self.options, self.run
-        sweeps, patience = pace_of(self.plan, self.state, options)
         if not is_concrete(run.residual):  # Without values there is no stop to test for. Three sweeps give the shapes.
             for _ in range(3):
                 start = self._sweep(1)[0]
                 self._extrapolate(start, options.accelerate and self.plan.memoryless, self.active)
             return run
+        self._round(run.residual <= min(options.tol, DRIFT), callback)
+        if self.waiting is not None:
+            self.active, self.waiting, self.stalled = self.waiting, None, torch.zeros_like(self.waiting)
+            self.earlier, self.count, self.lowest = self.count - 1, 1, [torch.full_like(run.residual, torch.inf)]
+            self.state, self.anderson = State(run.point), None
+            self._round(self.active, callback)
+        return run
+
+    def _round(self, passed: Tensor, callback: Callable[[int, Run], Any] | None) -> None:
+        options, run = self.options, self.run
+        if not (going := self._stop(passed)):
+            return
+        sweeps, patience = pace_of(self.plan, self.state, options)
         sweeps = chain([1] * self.plan.may_leap, sweeps)
-        going, sweep, due = self._stop(run.residual <= min(options.tol, DRIFT)), next(sweeps), self.advice.review(0)
+        sweep, due = next(sweeps), self.advice.review(0)
         while going:
             if self.count >= due and options.tol > 0 and (due or self.plan.memoryless):
                 going, due = self._review(), self.advice.review(self.count)
@@ -101,7 +119,7 @@ class Loop:
             length = min(sweep, options.max_iter - self.count)
             start, passed = self._sweep(length)
             if callback is not None:
-                callback(self.count, run)
+                callback(run.checked_at[-1], run)
             sweep = next(sweeps)
             if options.accelerate and not self.plan.memoryless:
                 self._use(*self.plan.without_memory(self.state))
@@ -112,7 +130,6 @@ class Loop:
                 self._extrapolate(start, accelerate, room)
             if self.anderson is not None and sweep != length:
                 self.anderson.change_sweep()
-        return run
 
     def _sweep(self, length: int) -> tuple[Vector, Tensor]:
         """Make some iterations. The result is where they began, and which samples meet the tolerance."""
@@ -125,17 +142,20 @@ class Loop:
         run.residual = torch.where(active, residual, run.residual)
         run.iterations = run.iterations + length * active
         run.history.append(run.residual)
-        run.checked_at.append(self.count)
+        run.checked_at.append(self.earlier + self.count)
         self.lowest.append(torch.fmin(self.lowest[-1], absolute))
         self.stalled = self.lowest[-1] > 0.97 * self.lowest[(len(self.lowest) - 1) // 2]
-        run.stalled = self.gauge.drifts(residual, self.stalled, self.count)
+        drifting = self.gauge.drifts(residual, self.stalled, self.count)
+        run.stalled = drifting if run.stalled is None else drifting.where(active, run.stalled)
         finite = residual.isfinite()
         self.active = active & (finite if self.anderson is None else finite | self.anderson.on_trial)
-        return start, (residual <= self.goal) & ~run.stalled
+        return start, (residual <= self.goal) & ~drifting
 
     def _stop(self, passed: Tensor, stuck: Tensor | None = None) -> bool:
         """Stop the samples that have a verdict or no iterations left, and say whether any go on."""
         run, passed = self.run, passed & self.active
+        if self.waiting is not None:
+            self.waiting, self.active, passed = self.waiting | passed, self.active ^ passed, passed ^ passed
         asked, self.active = passed if stuck is None else passed | stuck, self.active & (run.iterations < self.budget)
         some_asked, some_active = torch.stack([asked, self.active]).any(1).tolist()
         if not some_asked:
