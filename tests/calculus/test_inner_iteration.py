@@ -84,3 +84,23 @@ def test_an_exported_graph_counts_its_own_steps():
     x = torch.randn(2, 3)
     exported = torch.export.export(Resolvent(), (x, torch.tensor(1.0))).module()
     assert_close(exported(x, torch.tensor(3.0)), Resolvent()(x, torch.tensor(3.0)))
+
+
+@pytest.mark.parametrize("role", ["A", "B", "gradient", "field"])
+@pytest.mark.parametrize("weight", [1.0, 4.0])
+def test_a_default_step_costs_one_pass_of_an_operator_with_a_natural_step(role, weight):
+    calls, y = [], torch.randn(2, 3, requires_grad=True)
+    prior, fit = weight * ts.FirmMap(lambda x: calls.append(0) or x / 2), ts.SquaredL2(0.2, center=y)
+    method = {
+        "A": ts.ProximalADMM(prior, fit),
+        "B": ts.ProximalADMM(fit, prior),
+        "gradient": ts.Backtracking(prior, fit),
+        "field": ts.Backtracking(prior, ts.CustomForward(lambda x: 0.2 * (x - y))),
+    }[role].requires_grad_(False)
+    counts = []
+    for depth in (2, 5):
+        calls.clear()
+        ts.Unrolled(method, depth)(y)
+        counts.append(len(calls))
+    assert counts[1] - counts[0] == 3 and counts[0] <= 4
+    torch.testing.assert_close(ts.solve(method, y).x, 0.2 * y / (0.2 + weight), atol=1e-4, rtol=0)

@@ -17,6 +17,8 @@ class Augmented(ShadowIteration):
     roles = "ABL"
     required = "B"
     problem = Inclusion(Term.A, Term.LB)
+    damping = 0.0, 0.0
+    """The weights ``c₁`` and ``c₂`` of proximal terms, which shorten the steps that the resolvents get."""
 
     def check_operator(self, letter: str, operator: Any) -> None:
         # What A needs depends on L, and is checked with the subproblem.
@@ -29,8 +31,10 @@ class Augmented(ShadowIteration):
     def default_step(self, ops: Operators) -> Scalar:
         """The geometric mean of the extreme eigenvalues of ``LA⁻¹L*``, with the least guessed where it is unknown."""
         if ops.B.natural_step is not None:
-            return ops.B.natural_step
+            return (1 + self.damping[1]) * ops.B.natural_step
+        natural, slope = ops.A.natural_step, ops.L.normal_slope()
+        if natural is not None and slope is not None:
+            return finite_or(slope + self.damping[0], 1.0) * natural
         high = ops.L.norm_bound()
         low = -lesser(-ops.L.lower_bound(), -high / 5)
-        natural = ops.A.natural_step
         return finite_or(high * low, 1.0) * (unlimited_step([ops.B, ops.A]) if natural is None else natural)

@@ -63,28 +63,26 @@ class Backtracking(Iteration):
         return ops.replace(default_step=finite_or(_local_step(ops.Q, x), 1.0))
 
     def default_step(self, ops: Operators) -> Scalar:
-        return ops.default_step
+        natural = ops.A.natural_step
+        return ops.default_step if natural is None else lesser(natural, ops.default_step)
 
     def relaxation_limit(self, ops: Operators, steps: Steps) -> Scalar:
         return 2 - 2 * THETA
 
     def start(self, x0: Vector, ops: Operators, steps: Steps) -> Vector:
-        """The nearest point of ``dom A``, outside which ``Q`` may be undefined."""
-        return ops.A.resolvent(x0, 1e-30)
+        """A point of ``dom A``, outside which ``Q`` may be undefined: the nearest, unless ``A`` has a natural step."""
+        return ops.A.resolvent(x0, 1e-30 if ops.A.natural_step is None else ops.A.natural_step)
 
     def update(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
         pull, gamma = ops.Q(x), steps.step
-        with torch.no_grad():
-            factor = torch.ones_like(norm(x))
-            for _ in range(HALVINGS):
-                move, change = self._trial(x, pull, ops, factor * gamma)
-                slope = inner(change, move) if ops.Q.is_subdifferential else norm(change) * norm(move)
-                passed = (factor * gamma * slope <= THETA * inner(move, move)) & slope.isfinite()
-                if not is_concrete(every := across_maps(passed)) or every.all():
-                    break
-                factor = torch.where(passed, factor, factor / 2)
-        if torch.is_grad_enabled():
+        factor = torch.ones_like(norm(x))
+        for _ in range(HALVINGS):
             move, change = self._trial(x, pull, ops, factor * gamma)
+            slope = inner(change, move) if ops.Q.is_subdifferential else norm(change) * norm(move)
+            passed = (factor * gamma * slope <= THETA * inner(move, move)) & slope.isfinite()
+            if not is_concrete(every := across_maps(passed)) or every.all():
+                break
+            factor = torch.where(passed, factor, factor / 2)
         p = x + move if ops.Q.is_subdifferential else subtract_scaled(x + move, factor * gamma, change)
         return select(passed, p, blockwise(lambda t: torch.full_like(t, torch.nan), x))
 
@@ -95,7 +93,11 @@ class Backtracking(Iteration):
         return x + move if ops.Q.is_subdifferential else subtract_scaled(x + move, step, change)
 
     def solution(self, x: Vector, ops: Operators, steps: Steps) -> Vector:
-        return x if ops.Q.is_subdifferential else self.start(x, ops, steps)
+        if ops.Q.is_subdifferential:
+            return x
+        return self.start(
+            x if ops.A.natural_step is None else subtract_scaled(x, ops.A.natural_step, ops.Q(x)), ops, steps
+        )
 
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
         """Any mismatch with the curvature costs iterations or halvings, so it counts in full."""
