@@ -193,8 +193,8 @@ class BackwardError:
         costs = [energy for piece, energy in zip(self.kinked, energies, strict=True) if not is_set(piece.kink)]
         for term, misfit in zip(smooth.each, smooth.misfits, strict=True):
             cost = (term * size).sum(1)
-            costs.append(cost if misfit is None else cost.fmin(misfit[0].fmax(WITHIN * gap / (10 * misfit[1]))))
-        return gap / (10 * least(torch.stack([0 * firm, *costs], 1)).squeeze(1) + firm)
+            costs.append(cost if misfit is None else cost.fmin(misfit[0].fmax(WITHIN * gap / (2 * misfit[1]))))
+        return gap / (2 * least(torch.stack([0 * firm, *costs], 1)).squeeze(1) + firm)
 
     def _floors(self, x: Vector, smooth: _Smooth) -> tuple[Tensor, Tensor]:
         """The sizes against which entries of ``x`` and of ``r`` are measured where all their terms vanish.
