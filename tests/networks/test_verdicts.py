@@ -274,3 +274,27 @@ def test_a_prepared_matrix_follows_a_change_in_place():
         M *= 10
     assert L.norm_bound() >= torch.linalg.matrix_norm(M, 2)
     assert_close(L.normal(x), x @ M.T @ M)
+
+
+def test_a_large_matrix_is_decomposed_again_only_when_it_has_changed(monkeypatch):
+    M, x, calls, decompose = torch.randn(260, 257), torch.randn(1, 257), [], torch.linalg.eigvalsh
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda gram: calls.append(0) or decompose(gram))
+    with torch.inference_mode():
+        first = ts.Matrix(M).prepare(x).norm_bound()
+    ts.Matrix(M).prepare(x).normal(x.requires_grad_()).sum().backward()
+    assert len(calls) == 1
+    M.numpy()[:] *= 10
+    assert_close(ts.Matrix(M).prepare(x).norm_bound(), 10 * first)
+
+
+@pytest.mark.parametrize("relaxation", [1.0, None])
+def test_the_kernel_of_a_small_problem_makes_the_plain_iterates(relaxation):
+    C = ts.Affine(torch.eye(4) + 0.1 * torch.randn(4, 4), torch.randn(2, 4))
+    method, x0 = (
+        ts.ForwardBackward(ts.L1(0.1), C, step=torch.tensor([0.1, 0.2]), relaxation=relaxation),
+        torch.ones(2, 4),
+    )
+    with torch.no_grad():
+        plan = method.bind(x0)
+        state = plan.start(x0)
+        assert_close(method._eager_kernel(plan, state)(state, 5).point, ts.Unrolled(method, 5)(x0))

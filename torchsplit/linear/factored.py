@@ -102,12 +102,14 @@ def by_step(make: Callable[[float], Callable[..., Tensor]], steps: Tensor) -> Ca
     solvers = [make(value) for value in values.tolist()]
     if len(solvers) == 1:
         return solvers[0]
+    # Indices, unlike masks, give results whose size is known without reading a tensor.
+    order = groups.argsort(stable=True)
+    sizes, back = groups.bincount().tolist(), order.argsort()
 
     def solve(u: Tensor, *how: str) -> Tensor:
-        result = torch.empty_like(u)
-        for n, solver in enumerate(solvers):
-            result[groups == n] = solver(u[groups == n], *how)
-        return result
+        return torch.cat([solver(part, *how) for solver, part in zip(solvers, u[order].split(sizes), strict=True)])[
+            back
+        ]
 
     return solve
 

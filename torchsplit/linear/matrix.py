@@ -1,16 +1,22 @@
 """A dense matrix."""
 
-from typing import Self
+from typing import Self, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from ..checks import require_finite
+from ..checks import is_captured, is_concrete, require_finite
+from ..linear.inputs import is_untraced
 from ..spaces import Scalar, root
 from .base import LinearOperator, Solver
 from .bounds import round_down, round_up, widened
 from .inputs import as_coefficients, fitted, require_floating
-from .portable import eigenvalue_range, inverse_of
+from .portable import SMALL, eigenvalue_range, inverse_of
+
+_Facts: TypeAlias = tuple[Tensor | None, tuple[Tensor, Tensor]]
+"""A matrix's Gram matrix, where that is the faster way to its normal map, and the range of its singular values."""
+_known = WeakIdKeyDictionary()
 
 
 class Matrix(LinearOperator):
@@ -18,7 +24,8 @@ class Matrix(LinearOperator):
 
     Args:
         M: real or complex, of shape ``(m, n)``, or ``(batch, m, n)`` for one matrix a sample. An `nn.Parameter`
-            is learned, and the bounds follow it.
+            is learned, and the bounds follow it. With over 256 rows and columns and no gradient to track, its bounds
+            are worked out once, and kept beside a copy of it and its Gram matrix for as long as the tensor lives.
 
     Example:
         >>> ts.Matrix(torch.tensor([[1.0, 2.0]]))(torch.ones(1, 2))
@@ -74,10 +81,9 @@ class Matrix(LinearOperator):
     def prepare(self, x: Tensor) -> Self:
         M = _fit(self.M, x)
         require_finite(M, "The matrix", explains_nan=True)
-        (m, n), small = M.shape[-2:], _small_gram(M)
-        # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.
-        gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
-        return self.replace(M=M, _gram=gram, _bounds=_singular_range(M, small), _prepared_at=_version(M))
+        keeps = min(M.shape[-2:]) > SMALL and is_untraced(M) and is_concrete(M) and not is_captured(M)
+        gram, bounds = _remembered(self.M, M) if keeps else _worked_out(M)
+        return self.replace(M=M, _gram=gram, _bounds=bounds, _prepared_at=_version(M))
 
     def dense_normal(self, like: Tensor) -> Tensor:
         return widened(self.M).mH @ widened(self.M)
@@ -93,6 +99,22 @@ class Matrix(LinearOperator):
     def _is_stale(self) -> bool:
         """Whether the matrix has changed in place since `prepare`, as a parameter does in an optimiser's step."""
         return not torch.compiler.is_compiling() and self._prepared_at not in (None, _version(self.M))
+
+
+def _worked_out(M: Tensor) -> _Facts:
+    (m, n), small = M.shape[-2:], _small_gram(M)
+    # One product with M*M beats two with M up to n = 2m, and wherever the calls cost more than the arithmetic.
+    gram = (small if m >= n else widened(M).mH @ widened(M)).to(M.dtype) if n <= max(2 * m, 128) else None
+    return gram, _singular_range(M, small)
+
+
+def _remembered(owner: Tensor, M: Tensor) -> _Facts:
+    """`_worked_out`, kept while ``owner`` lives. Only a copy shows every change, such as one made through NumPy."""
+    copy, facts = _known.get(owner, (None, None))
+    if copy is None or (copy.dtype, copy.device) != (M.dtype, M.device) or not torch.equal(copy, M):
+        with torch.inference_mode(False), torch.no_grad():
+            copy, facts = _known[owner] = M.clone(), _worked_out(M)
+    return facts
 
 
 def _version(M: Tensor) -> int | None:

@@ -150,6 +150,10 @@ class Refinements(nn.Module):
         """Compiled code that makes several iterations of this very problem, if the method has any."""
         return None
 
+    def _eager_kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+        """The same without a compiler, for a problem so small that its time goes in Python."""
+        return None
+
     def plan(self, ops: Operators, steps: Steps, limits: Steps, defaults: Steps) -> Plan:
         """The plan of a call. A method with memory returns its own kind."""
         return Plan(cast(Any, self), ops, steps, limits, defaults)

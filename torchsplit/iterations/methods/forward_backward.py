@@ -1,12 +1,15 @@
 """Forward-backward splitting."""
 
+from collections.abc import Callable
+
 from ...operators.base import Zero
 from ...spaces import Scalar, Vector, reciprocal, subtract_scaled
 from ..core.base import Iteration
 from ..core.inclusion import Inclusion, Term
-from ..core.plan import Steps
+from ..core.plan import Plan, State, Steps
 from ..core.refinements import Sensitivity
 from ..core.roles import Monotone, Operators
+from ..kernels.small import affine_kernel
 
 
 class ForwardBackward(Iteration):
@@ -51,6 +54,9 @@ class ForwardBackward(Iteration):
 
     def is_gradient_step(self, ops: Operators) -> bool:
         return isinstance(ops.A, Zero) and ops.C.is_subdifferential
+
+    def _eager_kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
+        return affine_kernel(plan, state) if type(self) is ForwardBackward else None
 
     def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
         gamma, relaxation = steps.step, steps.relaxation

@@ -50,7 +50,10 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
 
 def sweeper(plan: Plan, state: State, compile: bool) -> Sweep:
     """The fastest way to iterate from states like this one, without gradients."""
-    kernel = plan.method.compiled_kernel(plan, state) if compile and _pays(plan, state) else None
+    if compile and _pays(plan, state):
+        kernel = plan.method.compiled_kernel(plan, state)
+    else:
+        kernel = plan.method._eager_kernel(plan, state) if type(plan) is Plan else None
     advance = stepper(plan, state) if compile and kernel is None else plan.advance
 
     def sweep(state: State, count: int) -> tuple[State, State]:

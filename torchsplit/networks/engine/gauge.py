@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...iterations.core.plan import Plan, State
-from ...spaces import Vector, ratio
+from ...spaces import Vector
 
 DRIFT = 0.01
 """Without a solution the iterates drift at a steady pace, and their relative residual falls only because they grow. So
@@ -24,7 +24,8 @@ class Gauge:
     def begin(self, plan: Plan, start: State, after: State) -> None:
         """Take the scales from the first iteration."""
         first = plan.gain() * plan.residual(start, after)
-        self.floor, self.cap = first.clamp_max(1) / 1000, plan.size(start.point) + 100 * first
+        self.floor = (first / 1000).clamp(torch.finfo(first.dtype).tiny ** 0.5, 1e-3)
+        self.cap = (plan.size(start.point) + 100 * first).maximum(self.floor)
 
     def admit(self, plan: Plan, samples: Tensor, point: Vector) -> None:
         """Count the size of a point to which these samples jump."""
@@ -38,8 +39,7 @@ class Gauge:
             self.rounding = (slowness - 1) * torch.finfo(slowness.dtype).eps / 4
         size = plan.size(before.point)
         absolute = self.gain * plan.residual(before, after)
-        relative = ratio(absolute + self.rounding * size, size.clamp(self.floor, self.cap))
-        return relative + 0 * absolute, absolute  # The product carries a NaN past the guard of `ratio`.
+        return torch.addcmul(absolute, self.rounding, size) / size.clamp(self.floor, self.cap), absolute
 
     def drifts(self, residual: Tensor, stalled: Tensor, count: int) -> Tensor:
         """Whether a relative residual is small only because the iterates have grown."""

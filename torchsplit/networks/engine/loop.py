@@ -140,14 +140,14 @@ class Loop:
         residual, absolute = self.gauge(self.plan, before, self.state)
         run.point = select(active, before.point, run.point)
         run.residual = torch.where(active, residual, run.residual)
-        run.iterations = run.iterations + length * active
+        run.iterations = run.iterations.add(active, alpha=length)
         run.history.append(run.residual)
         run.checked_at.append(self.earlier + self.count)
         self.lowest.append(torch.fmin(self.lowest[-1], absolute))
         self.stalled = self.lowest[-1] > 0.97 * self.lowest[(len(self.lowest) - 1) // 2]
         drifting = self.gauge.drifts(residual, self.stalled, self.count)
         run.stalled = drifting if run.stalled is None else drifting.where(active, run.stalled)
-        finite = residual.isfinite()
+        finite = residual < math.inf
         self.active = active & (finite if self.anderson is None else finite | self.anderson.on_trial)
         return start, (residual <= self.goal) & ~drifting
 
