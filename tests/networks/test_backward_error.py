@@ -125,6 +125,18 @@ def test_an_answer_of_the_fallback_has_the_gradient_of_the_solution(method, monk
     assert_close(*[(x, torch.autograd.grad(x.sum(), y, retain_graph=True)) for x in (sol.x, exact)], atol=1e-6, rtol=0)
 
 
+def test_entropic_transport_is_solved():
+    cost, a, b = torch.rand(2, 6, 6), torch.rand(2, 6, 1).softmax(1), torch.rand(2, 1, 6).softmax(2)
+    kernel, v = (-cost.double() / 0.05).exp(), b.double()
+    for _ in range(2000):
+        u = a / (kernel * v).sum(2, keepdim=True)
+        v = b / (kernel * u).sum(1, keepdim=True)
+    method = ts.choose(A=ts.Entropy(0.05) + ts.Constant(cost), B=[ts.Simplex(a, dim=2), ts.Simplex(b, dim=1)])
+    sol = ts.solve(method, 0 * cost)
+    assert sol.status == ["solved"] * 2
+    assert_close(sol.x, (u * kernel * v).float(), atol=1e-5, rtol=0)
+
+
 def test_haugazeau_says_that_its_start_gets_no_gradient():
     method, x0 = ts.Haugazeau(ts.ProximalPoint(ts.Box(0.0))), torch.ones(1, 2, requires_grad=True)
     with pytest.warns(UserWarning, match="no gradient in the start"):

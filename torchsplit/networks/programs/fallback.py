@@ -11,11 +11,12 @@ from ...linear.dense import LARGEST
 from ...linear.factored import can_factor
 from ...operators.calculus.shifted import Shifted
 from ...operators.closed_forms.flats import AffineSet, HalfSpace, Hyperplane
-from ...operators.closed_forms.sets import Box
+from ...operators.closed_forms.sets import Box, Simplex
+from ...operators.coefficients import spread
 from ...spaces import Blocks, Vector, zeros_like
 from ..engine.run import Run, Status
 from ..verdicts.backward_error import BackwardError
-from ..verdicts.pieces import Piece
+from ..verdicts.pieces import Piece, by_entries
 from .equilibrated_admm import given, origin, solve_program
 from .program import Program, Rows
 from .scaling import without_rounding
@@ -54,6 +55,8 @@ class Fallback:
             ):
                 if piece.L is None and T.is_subdifferential and T.linear_part() is not None:
                     quadratic.append(T)
+                elif type(T) is Simplex and piece.L is None and any(_is_nonnegative(p, x) for p in self.pieces):
+                    blocks.append(_sums(piece, T, x))
                 else:
                     blocks.append(_block(piece, T, x))
         if any(block is None for block in blocks):
@@ -133,6 +136,24 @@ def _block(piece: Piece, T: Any, x: Tensor) -> Any:
     M = None if L is None else _matrix(L.as_matrix, L, x)
     like = torch.zeros_like(image, dtype=torch.float64)
     return None if L is not None and M is None else _Block(piece, T.prepare(like), like, M, own)
+
+
+def _is_nonnegative(piece: Piece, x: Tensor) -> bool:
+    """Whether this piece keeps each entry of ``x`` from being negative."""
+    J = piece.L is None and piece.kink is not None and by_entries(piece.kink, torch.full_like(x, 1e-30))
+    return bool(J and (J(torch.full_like(x, -1.0)) >= 0).all())
+
+
+def _sums(piece: Piece, T: Any, x: Tensor) -> _Block:
+    """A simplex as its sums alone. Where ``x ≥ 0`` is stated twice, the multipliers of tiny entries barely move."""
+    from scipy import sparse
+
+    total = torch.zeros_like(x, dtype=torch.float64).sum(T._dims, keepdim=True) + spread(T.total, x)
+    rows = torch.arange(total[0].numel()).view(total.shape[1:]).expand(x.shape[1:]).flatten().numpy()
+    M, total = sparse.csr_matrix(([1.0] * len(rows), (rows, range(len(rows))))), total.flatten(1)
+    return _Block(
+        piece, Box(total, total).prepare(total), 0 * total, M if x.is_cpu else total.new_tensor(M.toarray()), False
+    )
 
 
 def _matrices(M: Any) -> Dense:

@@ -98,7 +98,7 @@ class Program:
         if not self.is_box:  # The sets' nearest and farthest points stand in.
             onto, ones = self.without_cost().resolvent(torch.ones_like(self.q[:, :1])), torch.ones_like(self.bounds[0])
             ends = torch.cat([onto(far * ones).abs() for far in (0, 1e30, -1e30)], 1)
-            sides = torch.where(ends < 1e12, ends, 0)
+            sides = torch.where((ends > 1e-30) & (ends < 1e12), ends, 0)
         step = typical(sides)[:, 0] / typical(self.q.abs())[:, 0]
         step = torch.where((step > 0) & step.isfinite(), step, 1)
         return quantised(torch.where(curved, step.clamp_max(1), step))
