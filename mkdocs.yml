@@ -8,34 +8,38 @@ theme:
 
 nav:
   - index.md
-  - tutorial.md
-  - Gallery: gallery/index.md
-  - guarantees.md
-  - claims.md
-  - Building models:
-      - methods.md
+  - Learning:
+      - tutorial.md
+      - Gallery: gallery/index.md
+      - glossary.md
+      - coming-from.md
+  - Tasks:
+      - command-line.md
+      - models.md
+      - mri.md
+      - ct.md
       - networks.md
-      - operators.md
-      - calculus.md
-      - linear-maps.md
       - learned.md
       - own-network.md
       - confinement.md
       - projection.md
       - programs.md
-      - blocks.md
-      - extending.md
-  - Images:
-      - models.md
-      - command-line.md
-      - mri.md
-      - ct.md
       - training.md
-      - checkpoints.md
-  - Speed and design:
-      - performance.md
+      - blocks.md
       - scaling.md
+      - gpu.md
+      - extending.md
+  - Explanation:
+      - guarantees.md
+      - claims.md
+      - performance.md
       - architecture.md
+  - Reference:
+      - methods.md
+      - operators.md
+      - calculus.md
+      - linear-maps.md
+      - checkpoints.md
   - API reference:
       - api/linear.md
       - api/operators.md
