@@ -64,6 +64,7 @@ def main(repeats):
     answer, gradient = exact(A, G, h, z, b, weights)
     makers = {
         "Projection": layer,
+        "Projection, tol=1e-12": lambda *data: layer(*data, tol=1e-12),
         "Projection, depth=50": lambda *data: layer(*data, depth=50, tol=torch.inf),
         "solve_qp": program,
         "cvxpylayers with Moreau": peer,
