@@ -52,6 +52,16 @@ def test_mri_is_the_masked_fft_of_each_coil_image():
     assert_allclose(maps.abs().square().sum(0), 1, rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(), (12,), (9, 1), (9, 12), (2, 1, 9, 12)])
+@pytest.mark.parametrize("coils", [None, 3])
+def test_the_normal_map_of_mri_is_the_adjoint_of_the_map(shape, coils):
+    x, mask = torch.randn(2, 1, 9, 12, dtype=torch.complex128), torch.randn(shape, dtype=torch.complex128)
+    for full in (mask, mask.expand_as(x)):
+        H = imaging.MRI(full, coils and imaging.coil_maps((9, 12), coils))
+        for found in (H.normal(x), H.prepare(x).normal(x), H.prepare(x).adjoint(H.prepare(x)(x))):
+            assert_allclose(found, H.adjoint(H(x)), atol=1e-12)
+
+
 def test_cartesian_mask_keeps_the_centre_and_its_share():
     mask = imaging.cartesian_mask(100, 4, center=0.08)
     assert mask.sum() == 25

@@ -45,6 +45,8 @@ class _OnFilters(Composite):
         if self.deficit and self._dip is None:
             return self.prepare(x)(x)
         ready = getattr(L, "kernels", None) and hasattr(B, "on_rows")
+        if ready and type(B) is LocalWeights and not self.deficit and x.is_complex() and band_rows(x, len(L.weight)):
+            return torch.complex(self.forward(x.real.contiguous()), self.forward(x.imag.contiguous()))
         if ready and (rows := band_rows(x, len(L.weight))) is not None and L.kernels[0].dtype == x.dtype:
             return L._around(x, self._on_rows, B.reach, rows)
         if not self.deficit:

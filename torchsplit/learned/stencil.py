@@ -1,6 +1,7 @@
 """``L*WL`` for a filter bank and fixed local weights, as one stencil that varies over the image."""
 
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +9,20 @@ from torch import Tensor
 from ..linear.convolution import Convolution
 
 PIXELS_AT_ONCE = 2**12
+
+
+class _Work(NamedTuple):
+    """Two flat buffers for the extended image, with their parts."""
+
+    source: Tensor
+    result: Tensor
+    given: Tensor
+    """The part of ``source`` that is the image, as ``found`` is of ``result``."""
+    found: Tensor
+    border: Tensor
+    """The places outside the image that repeat one of its pixels, and ``origins`` those pixels."""
+    origins: Tensor
+    terms: list[tuple[Tensor, ...]]
 
 
 class Stencil:
@@ -40,7 +55,7 @@ class Stencil:
                     slot = offsets.index((row - a[0], k - columns - a[1]))
                     window[slot : slot + columns] += planes[start : start + columns]
                     start += columns
-        self._work: tuple[Tensor, Tensor, list[tuple[Tensor, ...]]] | None = None
+        self._work: _Work | None = None
 
     @staticmethod
     def suits(L: Convolution) -> bool:
@@ -58,25 +73,32 @@ class Stencil:
 
     @torch.no_grad()
     def __call__(self, x: Tensor) -> Tensor:
-        parts = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
-        extended = self.L._extend(parts)
-        if self._work is None or self._work[0].shape != extended.shape:
-            self._work = self._views(extended)
-        source, result, views = self._work
-        source.copy_(extended)
-        torch.mul(self.entries[0], source, out=result)
-        for target, entry, neighbour in views:
+        parts = torch.view_as_real(x.resolve_conj())[:, 0].movedim(-1, 1) if x.is_complex() else x
+        if self._work is None or self._work.given.shape != parts.shape:
+            self._work = self._lay_out(parts)
+        work = self._work
+        work.given.copy_(parts)
+        work.source.index_copy_(2, work.border, work.source.index_select(2, work.origins))
+        torch.mul(self.entries[0].flatten(2), work.source, out=work.result)
+        for target, entry, neighbour in work.terms:
             target.addcmul_(entry, neighbour)
-        result = self.L._fold(result)
-        return torch.complex(*result.chunk(2, 1)) if x.is_complex() else result.clone()
+        work.result.index_add_(2, work.origins, work.result.index_select(2, work.border))
+        return torch.complex(*work.found.chunk(2, 1)) if x.is_complex() else work.found.clone()
 
-    def _views(self, like: Tensor) -> tuple[Tensor, Tensor, list[tuple[Tensor, ...]]]:
-        """Two buffers, and their slices for each offset. On flat rows an offset is one shift, as edge entries are 0."""
-        source, result = like.new_empty(2, *like.shape)
+    def _lay_out(self, like: Tensor) -> _Work:
+        """On flat rows an offset is one shift, as the entries that would wrap around an edge are 0."""
+        (height, width), k = like.shape[2:], self.L.weight.shape[-1]
+        source, result = like.new_zeros(2, *like.shape[:2], *self.entries.shape[3:])
+        reach = 0 if self.L.boundary == "valid" else (k - 1) // 2
+        inside = (..., slice(reach, reach + height), slice(reach, reach + width))
+        # Each pixel's place in the extended image, counted from 1 so that a padded zero is no pixel.
+        places = torch.arange(1, source[0, 0].numel() + 1, device=like.device).view(1, 1, *source.shape[2:])
+        copied = self.L._extend(places[inside]).flatten()
+        border = ((copied != places.flatten()) & (copied > 0)).nonzero()[:, 0]
         x, y = source.flatten(2), result.flatten(2)
-        views: list[tuple[Tensor, ...]] = []
+        terms: list[tuple[Tensor, ...]] = []
         for (down, across), entry in zip(self.offsets[1:], self.entries[1:].flatten(3), strict=True):
-            shift = down * like.shape[3] + across
+            shift = down * source.shape[3] + across
             here = entry[..., :-shift]
-            views += [(y[..., :-shift], here, x[..., shift:]), (y[..., shift:], here, x[..., :-shift])]
-        return source, result, views
+            terms += [(y[..., :-shift], here, x[..., shift:]), (y[..., shift:], here, x[..., :-shift])]
+        return _Work(x, y, source[inside], result[inside], border, copied[border] - 1, terms)

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
+from ...checks import is_free_to_read
 from ...default_device import drawn_on_the_cpu
 from ...linear.algebra import Composition
-from ...linear.base import LinearOperator
+from ...linear.base import Identity, LinearOperator
 from ...linear.bounds import round_up, widened
 from ...linear.fourier import Fourier
-from ...linear.inputs import as_coefficients, fitted, require_signal
+from ...linear.inputs import as_coefficients, fitted, is_untraced, require_signal
 from ...linear.mask import Mask
 from ...spaces import Scalar, root
 from .arrays import as_readings, as_whole
@@ -42,6 +43,35 @@ class MRI(Composition):
             Mask(mask if isinstance(mask, Tensor) else as_readings(mask, "mask")),
             fourier if coils is None else fourier @ Coils(coils, ndim),
         )
+
+    def normal(self, x: Tensor) -> Tensor:
+        """``F*MF`` is a circular convolution, so it needs no centring, and no transform along a fully sampled axis."""
+        coils: Any = self.inner.inner if isinstance(self.inner, Composition) else Identity()
+        if not isinstance(x, Tensor) or x.ndim < 4 or not (x.is_floating_point() or x.is_complex()):
+            return super().normal(x)
+        images = coils(x)
+        images = images.to(torch.promote_types(images.dtype, torch.complex64))
+        gain, axes = self._response(images)
+        if not axes:
+            return coils.adjoint(gain * images)
+        return coils.adjoint(torch.fft.ifftn(gain * torch.fft.fftn(images, dim=axes), dim=axes))
+
+    def prepare(self, x: Tensor) -> Self:
+        ready: Any = super().prepare(x)
+        mask = ready.outer.mask
+        if is_free_to_read(mask) and not mask.requires_grad and is_untraced(mask):
+            for axis in range(-min(mask.ndim, x.ndim - 2), 0):
+                first = mask.narrow(axis, 0, 1)
+                mask = first if (mask == first).all() else mask
+        return ready.replace(outer=ready.outer.replace(mask=mask))
+
+    def _response(self, images: Tensor) -> tuple[Tensor, list[int]]:
+        """``|mask|²`` with zero frequency first, and the transformed axes along which it varies."""
+        fourier: Any = self.inner.outer if isinstance(self.inner, Composition) else self.inner
+        mask = cast(Mask, self.outer)._fit(images)
+        axes = [axis for axis in range(-min(mask.ndim, fourier.ndim), 0) if mask.shape[axis] > 1]
+        gain = (mask.conj() * mask).real
+        return torch.fft.ifftshift(gain, axes) if axes else gain, axes
 
 
 class Coils(LinearOperator):

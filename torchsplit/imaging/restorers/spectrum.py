@@ -1,6 +1,7 @@
 """A forward model's ``H*H`` as nearly a convolution, which makes a preconditioner."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -46,6 +47,9 @@ def filtered(x: Tensor, response: Tensor) -> Tensor:
 
 def solve_near(apply: Callable[[Tensor], Tensor], b: Tensor, response: Tensor, count: int, reduction: float) -> Tensor:
     """Conjugate gradients on ``apply(x) = b``, preconditioned by the frequency response that ``apply`` nearly has."""
-    root = response.rsqrt()
+    root, axes = response.rsqrt(), tuple(range(2, b.ndim))
+    if b.is_complex():  # The same steps on the spectrum take half the transforms.
+        there, back = (partial(transform, dim=axes, norm="ortho") for transform in (torch.fft.fftn, torch.fft.ifftn))
+        return back(root * cut_short(lambda v: root * there(apply(back(root * v))), root * there(b), count, reduction))
     found = cut_short(lambda v: filtered(apply(filtered(v, root)), root), filtered(b, root), count, reduction)
     return filtered(found, root)
