@@ -26,6 +26,10 @@ nav:
       - programs.md
       - training.md
       - blocks.md
+      - checkpoints.md
+  - Speed and design:
+      - performance.md
+      - gpu.md
       - scaling.md
       - gpu.md
       - extending.md

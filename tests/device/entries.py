@@ -147,12 +147,14 @@ def an_unrolled_network_trains(on):
     return lambda: with_gradient(net(y, C=fit), y, *net.parameters())[0]
 
 
-@entry(3300, 1)
+@entry(9400, 9)
 def wrappers(on):
     method, x0 = lasso(on)
     nets = [ts.Haugazeau(method), ts.Inertial(method), ts.Safeguarded(method, lambda z, context: 0.9 * z)]
-    nets = [on(ts.Unrolled(net, 2)) for net in nets]
-    return lambda: [net(x0) for net in nets]
+    nets += [ts.Inexact(method), ts.VariableMetric(method, 2), ts.Backtracking(Q=ts.Huber(center=1.0))]
+    nets += [lasso(on, step=ts.Unconstrained(on(torch.tensor(0.3))))[0]]
+    nets, fits = [on(ts.Unrolled(net, 2)) for net in nets], ts.PerLayer([ts.SquaredL2(center=k) for k in (1.0, 2.0)])
+    return lambda: [net(x0) for net in nets] + [nets[0](x0, C=fits)]
 
 
 @entry(5600, 64)
@@ -181,7 +183,7 @@ def Projection(on):
     return lambda: with_gradient(layer(z, plane), z)
 
 
-@entry(2100, 3)
+@entry(6000, 8)
 def special_problems(on):
     d = data(torch.float32).map(on)
     x0, H, box, ball = d.zeros(), ts.Matrix(d.H), ts.Box(0.1, 0.5), ts.L2Ball(0.5)
@@ -191,9 +193,78 @@ def special_problems(on):
         problems.intersection_projection([box, ball], x0),
         problems.projected_landweber(box, H, d.y),
         problems.variational_inequality(d.fit(), box),
+        problems.complementarity(d.fit()),
+        problems.lagrangian_half_forward(box, d.l1(), ts.Matrix(d.L), d.fit()),
+        problems.nonlinear_observations([torch.tanh], [x0 + 0.5]),
+        problems.parallel_relaxation(None, [box], [ts.SquaredL2(1.0)]),
+        problems.proximal_landweber(d.l1(), H, d.y),
+        problems.yosida_relaxation(box, [ball]),
     ]
     nets = [on(ts.Unrolled(method, 1)) for method in methods]
-    return lambda: [net(x0) for net in nets]
+    of_a_sum = on(ts.Unrolled(problems.minkowski_projection([box, ball], x0), 1))
+    return lambda: [net(x0) for net in nets] + [of_a_sum([x0, x0])]
+
+
+@entry(2200, 0)
+def games(on):
+    M, start = on(torch.randn(3, 3)), [on(torch.eye(3)[:1])] * 2
+    methods = [
+        problems.matrix_game(M),
+        problems.two_player_game(ts.Saddle(lambda x, y: (x * y).sum(1), lipschitz=1.0), maximiser=ts.Box(-1, 1)),
+        ts.minimax(lambda u, v: (u[0] * v[0]).sum(1), [ts.Simplex()], [ts.Simplex()], lipschitz=1.0),
+    ]
+    nets = [on(ts.Unrolled(method, 2)) for method in methods]
+    return lambda: [net(start) for net in nets]
+
+
+@entry(6800, 26)
+def embeddings_and_kernels(on):
+    d = data(torch.float32).map(on)
+    x, H = d.zeros() + 0.2, ts.Matrix(d.L)
+
+    def call():
+        E = ts.ProductEmbedding([d.fit(), d.l1()])
+        results = [on(ts.Unrolled(ts.DouglasRachford(E.A, E.B), 1))(E.lift(x))]
+        for embedding in (ts.SaddleEmbedding, ts.KuhnTuckerEmbedding):
+            E = embedding(ts.Box(0.0), B=d.l1(), L=H)
+            results.append(on(ts.Unrolled(ts.Tseng(A=E.A, Q=E.Q), 1))(E.lift(x)))
+        results += [ts.KernelResolvent(E.A, E.Q)([x, H(x)]), ts.Skew(H)([x, H(x)]), ts.Consensus().project([x, 2 * x])]
+        results += [ts.EntropicResolvent(ts.Simplex(), d.fit())(x, 0.1), ts.Zero()(x)]
+        return [*results, ts.Product([d.l1(), d.fit()]).resolvent([x, x], 1.0)]
+
+    return call
+
+
+@entry(3800, 40)
+def schedules_and_snapshots(on):
+    d = data(torch.float32).map(on)
+    recorded = ts.RecordedSchedule([[(0, 0), (1, 0)]] * 9)
+    schedules = ts.CyclicSchedule(), ts.GreedySchedule(), ts.DelayedSchedule(ts.RandomSchedule(), 1), recorded
+    methods = [on(ts.BlockProjectiveSplitting([ts.Box(0.0)], [d.l1()], schedule=schedule)) for schedule in schedules]
+    x0 = [d.zeros() + 1]
+
+    def call():
+        with tempfile.TemporaryDirectory() as folder:
+            snapshot = ts.Snapshot(Path(folder, "state.safetensors"), every=1e-9)
+            ts.solve(methods[0], x0, max_iter=4, callback=snapshot, fallback=False)
+            resumed = ts.solve(methods[0], x0, max_iter=4, warm_start=snapshot.load(), fallback=False)
+        return [resumed.x, [ts.Unrolled(method, 3)(x0) for method in methods]]
+
+    return call
+
+
+@entry(2700, 0)
+def learned_linear_maps(on):
+    graph = ts.learned.MonotoneGraph(torch.eye(3).roll(1, 0), 3)
+    maps = [ts.learned.MonotoneLinear(3), ts.learned.MonotoneConvolution(3, ndim=1), graph]
+    x, nets = on(torch.randn(2, 3, 3)), [on(ts.Unrolled(ts.Tseng(Q=W), 1)) for W in maps]
+    return lambda: [net(x) for net in nets]
+
+
+@entry(680, 8)
+def a_blind_restorer(on):
+    y, model = on(noisy(photograph(8))), on(imaging.BlindRestorer(filters=4, widths=[4], blocks=[1], depth=2))
+    return lambda: model(y)
 
 
 def denoiser(name, on):
@@ -309,10 +380,11 @@ def backward_error(on):
     return lambda: ts.backward_error(method, x0 + 0.1)
 
 
-@entry(3200, 12, tolerance=0.02)
+@entry(4500, 75, tolerance=0.02)
 def error_bars(on):
     y, model = on(noisy(photograph(8))), on(ts.load("fast-gray"))
-    return lambda: [(low <= high).all() for low, high in [model.interval(y, 0.05)]]
+    draws = partial(torch.Generator().manual_seed, 0)
+    return lambda: imaging.reconstruct_with_interval(y, noise="gaussian", generator=draws(), model=model)
 
 
 @entry(1600, 3, tolerance=0.02)

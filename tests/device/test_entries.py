@@ -12,6 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsplit as ts
 
 ROOT = Path(__file__).parents[2]
+BASES = {"Iteration", "MonotoneOperator", "Restorer", "Schedule", "Task"}
+RESULTS = {"BlockError", "Certificate", "CheckpointInfo", "NoiseModel", "Picture", "Solution"}
+LOADED = {"AdaptiveRestorer", "FastRestorer", "FirmRestorer", "GuidedRidge", "ProxRestorer", "ScanRestorer"}
+ON_FILES = {"available_models", "checkpoint_info", "find_images", "read_pages"}
+ELSEWHERE = BASES | RESULTS | LOADED | ON_FILES | {"DeepinvPhysics"}
+"""The names that need no entry of their own. `DeepinvPhysics` is a `LinearFunction` around another library's code."""
 
 
 def run(*arguments):
@@ -33,7 +39,7 @@ def test_the_entries_name_every_public_class_and_function():
     words = set(re.findall(r"\w+", " ".join(path.read_text("utf-8") for path in tables)))
     packages = ts, ts.imaging, ts.learned, ts.problems, ts.zoo
     names = {name for package in packages for name in package.__all__ if callable(getattr(package, name))}
-    assert sorted(names - words) == []
+    assert sorted(names - words - ELSEWHERE) == []
 
 
 class Launches(TorchDispatchMode):

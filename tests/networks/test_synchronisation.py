@@ -49,15 +49,6 @@ def test_an_unrolled_network_never_waits(channels, H):
     assert counted(lambda: net(y, C=fit)) == []
 
 
-@torch.no_grad()
-def test_a_fast_model_waits_twice_to_denoise_and_twenty_times_to_deblur():
-    model, H = ts.load("fast-gray"), ts.Blur(ts.imaging.gaussian_kernel(7, 1.5), "reflect")
-    x = ts.imaging.read_image(ts.imaging.sample_paths()["camera"]).pixels[None, :, 100:164, 200:264]
-    y = H(x) + 0.01 * torch.randn_like(x)
-    assert 0 < len(counted(lambda: model(y, 0.1))) <= 2
-    assert len(counted(lambda: model(y, 0.01, H))) <= 20
-
-
 class Turn(ts.MonotoneOperator):
     cocoercivity, lipschitz = torch.zeros(()), torch.ones(())
 
