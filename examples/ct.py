@@ -1,71 +1,76 @@
-"""Sparse-view CT from 60 views: filtered backprojection, tuned total variation, and a pretrained model.
+# %% [markdown]
+# # Reconstruct a CT scan from few views
+#
+# A CT scanner measures how much an object dims X-rays, from many directions. Fewer directions mean a lower dose, but
+# the classical reconstruction then shows streaks. This example goes from photon counts to an image, and compares that
+# reconstruction with total variation and with the pretrained `ct` model. That model is not validated for diagnosis.
 
-The sinograms are simulated from the Shepp–Logan phantom and from a slice through a spine that pydicom bundles. Total
-variation's weight is chosen against the truth, which flatters it; the model is used as it comes.
-"""
-
-import argparse
-from pathlib import Path
-
+# %%
 import matplotlib.pyplot as plt
 import pydicom.examples
 import torch
-from skimage.data import shepp_logan_phantom
 from skimage.transform import resize
 
 import torchsplit as ts
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--model", default="fast-gray", help="a pretrained model's name, or a checkpoint")
-parser.add_argument("--out", type=Path, default=Path("runs/examples"))
-parser.add_argument("--quick", action="store_true", help="a tiny scan and a loose tolerance")
-args = parser.parse_args()
+# %% [markdown]
+# ## Simulate a scan
+#
+# The object is a slice through a spine, which comes with pydicom. `CT(size, views)` is the forward model for parallel
+# rays. Its output is a *sinogram*, with one row for each view and one column for each detector.
 
-SIZE, VIEWS, TOL = (24, 12, 1e-2) if args.quick else (96, 60, 1e-4)
-SIGMA = 0.005
-WEIGHTS = 1e-4 * 2.0 ** torch.arange(4)
+# %%
+torch.manual_seed(0)
+SIZE, VIEWS, PHOTONS = 96, 30, 100_000
+PEAK = 0.04  # The densest bone absorbs about 4% of the photons in each pixel.
 
-scanner = ts.imaging.CT(SIZE, VIEWS)
-gain = scanner.norm_bound()
-H = scanner / gain  # With norm 1, the data and their noise are on the scale of the image.
+image = resize(pydicom.examples.ct.pixel_array.astype(float), (SIZE, SIZE))
+truth = PEAK * torch.tensor(image / image.max()).float()[None, None]
+H = ts.imaging.CT(SIZE, VIEWS)
+counts = torch.poisson(PHOTONS * (-H(truth)).exp())
 
+# %% [markdown]
+# ## Reconstruct
+#
+# `attenuation` turns counts into the sinogram. It needs the scanner's readings with no object (`flat`) and with no beam
+# (`dark`). The `ct` model then takes the sinogram and the forward model, and estimates the noise by itself. A
+# constraint says that attenuation cannot be negative.
 
-def psnr(x, truth):
-    return -10 * (x.clamp(0, 1) - truth).square().mean((1, 2, 3)).log10()
+# %%
+y = ts.imaging.attenuation(counts, flat=PHOTONS, dark=0)
+with torch.no_grad():
+    classical = H.filtered_backprojection(y)
+    learned = ts.load("ct")(y, operator=H, constraint=ts.Box(0.0))
 
+# %% [markdown]
+# ## Compare with total variation
+#
+# Total variation has a weight that must be tuned. A weight may differ between the samples of a batch, so one solve
+# tries several. We keep the result nearest to the truth, which flatters this baseline.
 
-def total_variation(y, start):
-    """One reconstruction for each weight, solved as one batch."""
-    y, start = (t.expand(len(WEIGHTS), -1, -1, -1) for t in (y, start))
-    method = ts.CondatVu(A=ts.Box(0, 1), B=ts.GroupL2(WEIGHTS), L=ts.Gradient())
-    return ts.solve(method, start, C=ts.LeastSquares(H, y), tol=TOL, max_iter=5000).x
+# %%
+weights = torch.tensor([0.01, 0.02, 0.04, 0.08])
+method = ts.CondatVu(A=ts.Box(0.0), B=ts.GroupL2(weights), L=ts.Gradient())
+fit = ts.LeastSquares(H, y.expand(len(weights), -1, -1, -1))
+with torch.no_grad():
+    tries = ts.solve(method, classical.expand(len(weights), -1, -1, -1), C=fit, tol=1e-4, max_iter=5000).x
+best = (tries - truth).flatten(1).norm(dim=1).argmin()
+print(f"the best weight is {weights[best]:.3f}")
 
+# %%
+results = {"backprojection": classical, "total variation": tries[best][None], "ct model": learned}
+figure, axes = plt.subplots(2, 3, figsize=(9, 6.4), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
+for axis, (name, x) in zip(axes[0], results.items(), strict=True):
+    axis.imshow(x[0, 0], cmap="gray", vmin=0.3 * PEAK, vmax=0.8 * PEAK)
+    axis.set_title(f"{name}: {ts.imaging.psnr(x / PEAK, truth / PEAK):.1f} dB")
+axes[1, 0].imshow(y[0, 0], cmap="gray", aspect="auto")
+axes[1, 0].set(title="the sinogram", xlabel="detector", ylabel="view")
+axes[1, 1].imshow(truth[0, 0], cmap="gray", vmin=0.3 * PEAK, vmax=0.8 * PEAK)
+axes[1, 1].set_title("the truth")
+axes[1, 2].imshow((learned - truth)[0, 0].abs(), cmap="gray", vmin=0, vmax=0.5 * PEAK / 5)
+axes[1, 2].set_title("the model's error × 5")
+plt.show()
 
-@torch.no_grad()
-def compare(name, image, model, axes):
-    truth = torch.tensor(resize(image / image.max(), (SIZE, SIZE))).float().reshape(1, 1, SIZE, SIZE)
-    y = H(truth)
-    y = y + SIGMA * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
-    classical = scanner.filtered_backprojection(gain * y)
-    tries = total_variation(y, classical)
-    best = psnr(tries, truth).argmax()
-    panels = [
-        (name, truth),
-        ("backprojection", classical),
-        (f"TV, weight {WEIGHTS[best]:.2g}", tries[best][None]),
-        (Path(args.model).stem, model(y, sigma=SIGMA, operator=H)),
-    ]
-    for axis, (label, x) in zip(axes, panels, strict=True):
-        title = label if x is truth else f"{label}: {psnr(x, truth).item():.2f} dB"
-        print(title if x is truth else f"  {title}")
-        axis.set(title=title, xticks=[], yticks=[])
-        axis.imshow(x.squeeze(), cmap="gray", vmin=0, vmax=0.8)
-
-
-model = ts.load(args.model)
-figure, (top, bottom) = plt.subplots(2, 4, figsize=(12, 6.4), layout="constrained")
-compare("phantom", shepp_logan_phantom(), model, top)
-compare("spine", pydicom.examples.ct.pixel_array, model, bottom)
-args.out.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.out / "ct.png")
-plt.close(figure)
+# %% [markdown]
+# [CT](../docs/ct.md) shows how to read a scanner's file and find its axis of rotation. For a fan-shaped beam and a
+# limited arc, see the [next example](fan_beam.py).

@@ -1,10 +1,16 @@
-"""Reconstruct a fan-beam scan of the Helsinki Tomography Challenge 2022, from the geometry in its file.
+# %% [markdown]
+# # Reconstruct a fan-beam scan over a limited arc
+#
+# A real CT scanner has a fan of rays, lengths in millimetres, and physics that a linear model leaves out. This example
+# handles those for the Helsinki Tomography Challenge 2022, whose objects are acrylic discs with holes, scanned over
+# only part of a circle. It shows how to add what you know about an object to the pretrained `ct` model.
+#
+# To use one of the challenge's files, set `SCAN` below, or run `python examples/fan_beam.py FILE.mat --out x.npy`. The
+# result is 512 × 512, in attenuation per millimetre, and oriented like the challenge's segmentations.
 
-The result is 512 × 512, in attenuation per millimetre, and oriented like the challenge's segmentations. Without a file,
-a scan of a disc with holes is simulated.
-"""
-
+# %%
 import argparse
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,13 +22,17 @@ from scipy.ndimage import distance_transform_edt
 
 import torchsplit as ts
 
+SCAN = None  # The path of a file. With None, a scan is simulated.
 SIDE = 512
-NOISE = 0.004
-"""The model's error as a share of the longest path. The coarse grid outweighs the photon noise."""
-HARDENING = 0.27
-"""The second-order correction for beam hardening in acrylic, fitted to the challenge's full training scans."""
+
+# %% [markdown]
+# ## Describe the scanner
+#
+# `FanBeamCT` takes the geometry that the file holds. The reconstruction runs on a coarser grid than the scan, so this
+# function can also join neighbouring detectors (`binning`) and skip views (`every`).
 
 
+# %%
 def read_scan(path):
     """The sinogram and the parameters, from a full or a limited scan."""
     scan = next(value for name, value in scipy.io.loadmat(path, simplify_cells=True).items() if name.startswith("Ct"))
@@ -40,6 +50,23 @@ def scanner(parameters, size, binning=1, every=1):
         detectors=int(parameters["numDetectorsPost"]) // binning,
         detector_size=float(parameters["pixelSizePost"]) * binning,
     )
+
+
+# %% [markdown]
+# ## Use what you know
+#
+# A limited arc leaves much of the image undetermined, so knowledge of the object matters. `reconstruct` uses three
+# facts:
+#
+# 1. Thick acrylic absorbs less per millimetre than thin acrylic, an effect called *beam hardening*. A quadratic
+#    corrects it.
+# 2. The object is a disc, whose outline can be read from its shadow.
+# 3. Inside the disc there are only holes. So the model reconstructs the holes, and a `Box` constraint keeps them
+#    between zero and the solid disc.
+
+# %%
+HARDENING = 0.27  # Fitted to the challenge's full training scans.
+NOISE = 0.004  # As a share of the largest measurement. It is mostly the coarse grid's error, not photon noise.
 
 
 def disc_in_shadow(y, parameters):
@@ -64,32 +91,48 @@ def reconstruct(y, parameters, model, size=64):
     return F.interpolate(solid - holes, SIDE, mode="bicubic").clamp_min(0)[0, 0]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scan", nargs="?", type=Path, metavar="FILE.mat")
-    parser.add_argument("--out", type=Path, default=Path("runs/examples"), help="a .npy file, or a folder for a plot")
+# %% [markdown]
+# ## Run it
+#
+# The simulated scan has 30 views over 120°, of a disc that attenuates 0.03 per millimetre.
+
+
+# %%
+def simulated():
+    lengths = {"distanceSourceOrigin": 410, "distanceSourceDetector": 550, "effectivePixelSizePost": 0.15}
+    parameters = {"angles": np.arange(0, 120, 4), "pixelSizePost": 0.2, "numDetectorsPost": 560, **lengths}
+    axis = torch.linspace(-1, 1, 128)
+    disc = axis[:, None].hypot(axis) < 0.9
+    for row, column, radius in [(0.3, -0.3, 0.25), (-0.4, -0.2, 0.17), (0.0, 0.45, 0.2)]:
+        disc &= (axis[:, None] - row).hypot(axis - column) > radius
+    y = scanner(parameters, 128)(0.03 * disc[None, None])
+    return ((1 + 4 * HARDENING * y).sqrt() - 1) / (2 * HARDENING), parameters
+
+
+if __name__ == "__main__":  # Other programs can import the functions above.
+    parser = argparse.ArgumentParser(description="Reconstruct a scan of the Helsinki Tomography Challenge 2022.")
+    parser.add_argument("scan", nargs="?", default=SCAN, metavar="FILE.mat")
     parser.add_argument("--model", default="ct", help="a pretrained model's name, or a checkpoint")
-    parser.add_argument("--quick", action="store_true", help="a very coarse grid")
-    args = parser.parse_args()
-    size = 32 if args.quick else 64
-    if args.scan:
-        y, parameters = read_scan(args.scan)
-    else:
-        lengths = {"distanceSourceOrigin": 410, "distanceSourceDetector": 550, "effectivePixelSizePost": 0.15}
-        parameters = {"angles": np.arange(0, 120, 4), "pixelSizePost": 0.2, "numDetectorsPost": 560, **lengths}
-        axis = torch.linspace(-1, 1, size)
-        disc = (axis[:, None].hypot(axis) < 0.9) & ((axis[:, None] - 0.3).hypot(axis + 0.2) > 0.25)
-        y = scanner(parameters, size)(0.03 * disc[None, None])
-        y = ((1 + 4 * HARDENING * y).sqrt() - 1) / (2 * HARDENING)
-    x = reconstruct(y, parameters, ts.load(args.model), size)
+    parser.add_argument("--out", type=Path, help="a .npy file for the result, or a folder for its picture")
+    args = parser.parse_args([] if "ipykernel" in sys.modules else None)  # A notebook has no command line.
+
+    y, parameters = read_scan(args.scan) if args.scan else simulated()
+    x = reconstruct(y, parameters, ts.load(args.model))
     print(f"{y.shape[2]} views; the material attenuates {x[x > x.max() / 2].median():.3f} per mm")
-    if args.out.suffix == ".npy":
+
+    if args.out is None:
+        figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
+        left.imshow(y[0, 0], cmap="gray", aspect="auto")
+        left.set(title="the sinogram", xlabel="detector", ylabel="view")
+        figure.colorbar(right.imshow(x, cmap="gray"), label="attenuation per mm")
+        right.set(title="the reconstruction", xticks=[], yticks=[])
+        plt.show()
+    elif args.out.suffix == ".npy":
         args.out.parent.mkdir(parents=True, exist_ok=True)
         np.save(args.out, x.numpy())
     else:
         args.out.mkdir(parents=True, exist_ok=True)
         plt.imsave(args.out / "fan_beam.png", x, cmap="gray")
 
-
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# [Pretrained models](../docs/models.md) has the scores on the challenge's measured scans.

@@ -17,13 +17,14 @@ import torchsplit as ts
 #
 # A strategy is a probability for each of the three moves. `M[i, j]` is what the first player pays when the second plays
 # move `i` and the first plays move `j`. Dimension 0 of every tensor is the batch, which here holds one game.
+# `matrix_game` sets up Tseng's method, and `fallback=False` stops `solve` from switching to another.
 
 # %%
 M = torch.tensor([[0.0, -1.0, 2.0], [1.0, 0.0, -1.0], [-2.0, 1.0, 0.0]], dtype=torch.float64)
 start = [torch.tensor([[0.7, 0.2, 0.1]], dtype=M.dtype), torch.tensor([[0.3, 0.3, 0.4]], dtype=M.dtype)]
 
 with torch.no_grad():
-    first, second = ts.solve(ts.problems.matrix_game(M), start, tol=1e-9).x
+    first, second = ts.solve(ts.problems.matrix_game(M), start, tol=1e-9, fallback=False).x
 print("rock {:.4f}, paper {:.4f}, scissors {:.4f}".format(*first[0]))
 
 # %% [markdown]

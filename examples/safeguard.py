@@ -1,11 +1,13 @@
-"""A learned solver inside its family of problems and outside it, with and without a safeguard.
+# %% [markdown]
+# # Put a safeguard around a learned solver
+#
+# A network can learn to solve one family of problems in far fewer iterations than a general method needs. Give it a
+# problem from outside that family, and it may diverge. `ts.Safeguarded` tests each step that the network proposes. It
+# takes the step if it makes progress, and otherwise takes the general method's own step. The result converges either
+# way.
 
-The problems are ill-conditioned non-negative least squares. A free layer learns a preconditioner that suits the family.
-On problems whose steep directions lie elsewhere it overshoots, and the safeguard falls back on the method's own steps.
-"""
-
-import argparse
-from pathlib import Path
+# %%
+import warnings
 
 import matplotlib.pyplot as plt
 import torch
@@ -13,24 +15,38 @@ from torch import nn
 
 import torchsplit as ts
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default=Path("runs/examples"))
-parser.add_argument("--quick", action="store_true", help="less training")
-args = parser.parse_args()
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
-SIZE, COUNT = 20, 300 if args.quick else 1500
+
+# %% [markdown]
+# ## The problems
+#
+# Each problem is to minimise `½‖Mx − y‖²` over `x ≥ 0`, with its own matrix `M`. The general method is projected
+# gradient descent, which is slow here because the columns of `M` differ in size. Within the family, the first columns
+# are always the large ones. Outside it, they are the small ones.
+
+# %%
+SIZE = 20
 method = ts.ForwardBackward(A=ts.Box(0.0), step=1.0, relaxation=1.0)
 
 
 def problems(count, familiar=True):
-    """Data terms and their solutions. In the family, the columns' sizes always fall in the same order."""
+    """Data terms and their solutions."""
     sizes = torch.logspace(0, -1, SIZE)
     M = torch.randn(count, 8 * SIZE, SIZE) * (sizes if familiar else sizes.flip(0))
     M, x = M / (1.001 * torch.linalg.matrix_norm(M, 2, keepdim=True)), torch.randn(count, SIZE).relu()
     return ts.LeastSquares(ts.Matrix(M), (M @ x[..., None])[..., 0]), x
 
 
+# %% [markdown]
+# ## Train a solver
+#
+# The network learns a separate step size for each unknown. It is an ordinary module, with no constraint on its weights.
+# `Safeguarded` will call it with the current point and a `context` that holds the problem. Calling the data term, as in
+# `fit(z)`, gives its gradient.
+
+
+# %%
 class Preconditioner(nn.Module):
     def __init__(self):
         super().__init__()
@@ -49,30 +65,43 @@ class Preconditioner(nn.Module):
 
 proposal = Preconditioner()
 optimiser = torch.optim.Adam(proposal.parameters(), 0.1)
-for _ in range(80 if args.quick else 300):
+for _ in range(200):
     fit, x = problems(32)
     optimiser.zero_grad()
     (proposal.iterates(0 * x, fit, 6)[-1] - x).square().sum(1).log().mean().backward()
     optimiser.step()
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-for axis, title in zip(axes, ("inside the family", "outside the family"), strict=True):
-    fit, x = problems(64, title.startswith("inside"))
+# %% [markdown]
+# ## Try it inside and outside the family
+#
+# If a network's steps are all refused, the library warns, since that often means a mistake. Here we expect it.
+
+# %%
+warnings.filterwarnings("ignore", "Safeguarded refused the proposal")
+COUNT, errors = 600, {}
+for where in ("inside", "outside"):
+    fit, x = problems(32, familiar=where == "inside")
     with torch.no_grad():
         paths = {
-            "plain": ts.Unrolled(method, COUNT).iterates(0 * x, C=fit),
-            "free": proposal.iterates(0 * x, fit, COUNT),
+            "general method": ts.Unrolled(method, COUNT).iterates(0 * x, C=fit),
+            "network alone": proposal.iterates(0 * x, fit, COUNT),
             "safeguarded": ts.Unrolled(ts.Safeguarded(method, proposal), COUNT).iterates(0 * x, C=fit),
         }
-    for (name, path), style in zip(paths.items(), ("-", "--", ":"), strict=True):
-        error = ((torch.stack(path) - x).norm(dim=2) / x.norm(dim=1)).mean(1)
-        reached = int((error < 1e-2).int().argmax()) + 1 if error[-1] < 1e-2 else "never"
-        print(f"{title}, {name}: iterations to 1%: {reached}; last error {error[-1]:.1e}")
-        axis.loglog(range(1, COUNT + 1), error.clamp(1e-12, 1e3), style, linewidth=2, label=name)
-    axis.set(title=title, xlabel="iteration")
+    for name, path in paths.items():
+        error = errors[where, name] = ((torch.stack(path) - x).norm(dim=2) / x.norm(dim=1)).mean(1)
+        outcome = f"1% error after {(error < 0.01).int().argmax() + 1} iterations" if error[-1] < 0.01 else "diverges"
+        print(f"{where} the family, {name}: {outcome}")
+
+# %%
+figure, axes = plt.subplots(1, 2, figsize=(8, 4), sharey=True, layout="constrained")
+for axis, where in zip(axes, ("inside", "outside"), strict=True):
+    for name, style in zip(paths, ("-", "--", ":"), strict=True):
+        axis.loglog(range(1, COUNT + 1), errors[where, name].clamp_max(1e9), style, linewidth=2.5, label=name)
+    axis.set(title=f"{where} the family", xlabel="iteration", ylim=(1e-8, 1e3))
 axes[0].set_ylabel("relative error")
 axes[0].legend()
-args.out.mkdir(parents=True, exist_ok=True)
-figure.savefig(args.out / "safeguard.png", dpi=110)
-plt.close(figure)
-torch.set_default_dtype(torch.float32)
+plt.show()
+
+# %% [markdown]
+# The safeguard guarantees where the iterations end up. It says nothing about the output after a few of them; for that,
+# [confine the network](confine.py). [Your own network](../docs/own-network.md) has the details.

@@ -7,6 +7,7 @@ Jupytext reads an example, nbclient runs it, and nbconvert writes its page. The 
 import io
 import os
 import re
+from collections import ChainMap
 from concurrent.futures import ThreadPoolExecutor
 
 import nbformat
@@ -15,7 +16,8 @@ from mkdocs.plugins import get_plugin_logger
 from mkdocs.structure.files import File
 from nbclient.exceptions import CellExecutionError
 from nbconvert import MarkdownExporter
-from notebooks import EXAMPLES, ROOT, read, run
+from nbconvert.preprocessors import CoalesceStreamsPreprocessor
+from notebooks import EXAMPLES, ROOT, Runner, read
 from PIL import Image
 
 ENTRY = re.compile(r"^- \[(?P<title>.+?)\]\((?P<name>\w+)\.py\): (?P<summary>.+(?:\n  .+)*)", re.MULTILINE)
@@ -26,10 +28,12 @@ def on_files(files, config):
     def add(path, content):
         files.append(File.generated(config, f"gallery/{path}", content=content))
 
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        notebooks = list(pool.map(_notebook, EXAMPLES))
-    exporter, pictured = MarkdownExporter(template_file=str(ROOT / "docs/hooks/page.md.j2")), set()
-    for example, notebook in zip(EXAMPLES, notebooks, strict=True):
+    waiting, workers = iter(EXAMPLES), min(4, os.cpu_count() or 1)
+    with ThreadPoolExecutor(workers) as pool:
+        notebooks = ChainMap(*pool.map(_notebooks, [waiting] * workers))
+    template, pictured = str(ROOT / "docs/hooks/page.md.j2"), set()
+    exporter = MarkdownExporter(template_file=template, preprocessors=[CoalesceStreamsPreprocessor])
+    for example, notebook in notebooks.items():
         name = example.stem
         page, resources = exporter.from_notebook_node(notebook, {"unique_key": name, "name": name})
         add(f"{name}.md", _page(page))
@@ -50,11 +54,16 @@ def on_page_markdown(markdown, **_):
     return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.md)", markdown)
 
 
-def _notebook(example):
+def _notebooks(waiting):
+    with Runner() as runner:
+        return {example: _notebook(example, runner) for example in waiting}
+
+
+def _notebook(example, runner):
     if example.stem not in os.environ.get("GALLERY", example.stem).split():
         return read(example)
     try:
-        notebook, _ = run(example)
+        notebook, _ = runner.run(example)
     except CellExecutionError as error:
         raise PluginError(f"examples/{example.name} failed:\n{error}") from error
     log.info(f"{example.stem} ran in {notebook.metadata.seconds:.0f} s")

@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import jupytext
@@ -14,10 +15,15 @@ from nbclient import NotebookClient
 from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[2]
-EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if path.read_text("utf-8").startswith("# %%")]
+EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 RUNS = ROOT / "build/gallery"
 
-# A last cell, which the reader never sees. It saves the example's numbers for the tests to check.
+# A first and a last cell, which the reader never sees. The last saves the example's numbers for the tests to check.
+START_AFRESH = """
+import torch
+torch.set_default_dtype(torch.float32), torch.set_grad_enabled(True), torch.manual_seed(0)
+%reset -f
+"""
 SAVE_VARIABLES = """
 import torch
 
@@ -37,30 +43,42 @@ def read(example: Path) -> nbformat.NotebookNode:
     return nbformat.from_dict(notebook)
 
 
-def run(example: Path) -> tuple[nbformat.NotebookNode, Path]:
-    """The notebook with its output, and the file of its variables. A run is reused until its code changes."""
-    key = hashlib.sha256(_library() + example.read_bytes()).hexdigest()
-    saved, variables = RUNS / f"{example.stem}.ipynb", RUNS / f"{example.stem}.pt"
-    if saved.exists() and variables.exists() and (notebook := nbformat.read(saved, 4)).metadata.get("key") == key:
+class Runner(ExitStack):
+    """Runs examples one after another in one Jupyter kernel, since importing PyTorch takes as long as most of them."""
+
+    def run(self, example: Path) -> tuple[nbformat.NotebookNode, Path]:
+        """The notebook with its output, and the file of its variables. A run is reused until its code changes."""
+        key = hashlib.sha256(_library() + example.read_bytes()).hexdigest()
+        saved, variables = RUNS / f"{example.stem}.ipynb", RUNS / f"{example.stem}.pt"
+        if saved.exists() and variables.exists() and (notebook := nbformat.read(saved, 4)).metadata.get("key") == key:
+            return notebook, variables
+
+        RUNS.mkdir(parents=True, exist_ok=True)
+        saved.unlink(missing_ok=True)
+        notebook = self._client.nb = read(example)
+        first, last = map(nbformat.v4.new_code_cell, (START_AFRESH, SAVE_VARIABLES.format(str(variables))))
+        notebook.cells = [first, *notebook.cells, last]
+        self._client.reset_execution_trackers()
+        start = time.perf_counter()
+        for index, cell in enumerate(notebook.cells):
+            self._client.execute_cell(cell, index, execution_count=self._client.code_cells_executed)
+        notebook.cells = notebook.cells[1:-1]
+        notebook.metadata.update(key=key, seconds=time.perf_counter() - start)
+        nbformat.write(notebook, partial := saved.with_suffix(".partial"))
+        partial.replace(saved)
         return notebook, variables
 
-    RUNS.mkdir(parents=True, exist_ok=True)
-    saved.unlink(missing_ok=True)
-    notebook, start = read(example), time.perf_counter()
-    notebook.cells.append(nbformat.v4.new_code_cell(SAVE_VARIABLES.format(str(variables))))
-    # Examples run side by side, so each gets one thread.
-    settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MPLBACKEND": "inline"}
-    with tempfile.TemporaryDirectory() as folder:
+    @functools.cached_property
+    def _client(self) -> NotebookClient:
+        folder = self.enter_context(tempfile.TemporaryDirectory())
         # Where there are Unix sockets, the kernel opens no port.
         config = Config(KernelManager={"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {})
-        config.NotebookClient.update(timeout=900, startup_timeout=300, record_timing=False, coalesce_streams=True)
-        client = NotebookClient(notebook, config=config)
-        client.execute(cwd=folder, env=os.environ | settings)
-    notebook.cells.pop()
-    notebook.metadata.update(key=key, seconds=time.perf_counter() - start)
-    nbformat.write(notebook, partial := saved.with_suffix(".partial"))
-    partial.replace(saved)
-    return notebook, variables
+        config.NotebookClient.update(timeout=900, startup_timeout=300, record_timing=False)
+        client = NotebookClient(nbformat.v4.new_notebook(), kernel_name="python3", config=config)
+        # Runners work side by side, so each gets one thread.
+        settings = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MPLBACKEND": "inline"}
+        self.enter_context(client.setup_kernel(cwd=folder, env=os.environ | settings))
+        return client
 
 
 @functools.cache

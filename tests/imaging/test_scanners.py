@@ -141,7 +141,7 @@ def test_the_example_crops_a_fastmri_file_to_the_field_of_view_in_its_header(tmp
             f"<encoding>{spaces}</encoding></ismrmrdHeader>"
         )
     matplotlib.use("Agg")
-    monkeypatch.setattr(sys, "argv", ["mri", str(tmp_path / "file.h5"), "--quick", "--out", str(tmp_path)])
+    monkeypatch.setattr(sys, "argv", ["mri", str(tmp_path / "file.h5"), "--out", str(tmp_path)])
     results = runpy.run_path(str(Path(__file__).parents[2] / "examples/mri.py"))["results"]
     zero_filled, _, model = (psnr(x.abs() / 2e-5, disc(40, radius=11)[..., 2:38]) for x in results.values())
     assert model > zero_filled + 3

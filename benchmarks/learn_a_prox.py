@@ -12,7 +12,7 @@ import torch
 import torchsplit as ts
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--out", type=Path, default=Path("runs/examples"))
+parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
 parser.add_argument("--quick", action="store_true", help="a few steps")
 args = parser.parse_args()
 
