@@ -139,6 +139,12 @@ def test_another_programs_jpeg_ls_equals_its_plain_twin():
     assert torch.equal(read_image(plain).planes, read_image(packed).planes)
 
 
+def test_jpeg_2000_that_pillow_refuses_is_read():
+    path = get_testdata_file("GDCMJ2K_TextGBR.dcm", download=False)
+    stream = next(pydicom.encaps.generate_frames(pydicom.dcmread(path).PixelData))
+    np.testing.assert_array_equal(read_image(path).source.samples, imagecodecs.jpeg2k_decode(stream))
+
+
 def test_an_export_is_read_without_preambles_and_its_indexes_are_passed_over(tmp_path):
     file = dicom()
     whole = (tmp_path / "a.dcm").read_bytes()

@@ -95,7 +95,12 @@ def _stored(file: Any, frames: int) -> np.ndarray:
             decodable = False
         if not decodable:
             raise ValueError(f"is compressed as {syntax.name}, for which pydicom has no decoder here; decompress it")
-        return file.pixel_array
+        try:
+            return file.pixel_array
+        except RuntimeError:  # Pillow refuses some sound JPEG 2000 streams.
+            if syntax not in pydicom.uid.JPEG2000TransferSyntaxes:
+                raise
+        codec = "jpeg2k"
     import imagecodecs
 
     # Equal colour spaces ask for the components as they are stored.

@@ -15,6 +15,8 @@ MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 def read(path: Path, max_megapixels: float) -> list[Page]:
     """The planes of the first two axes, in the order of the file."""
     image = medical_library("nibabel").load(path)
+    if not hasattr(image, "affine"):
+        raise ValueError("is a CIFTI file, which holds values on surfaces and not an image")
     require_size(int(np.prod(image.shape)), max_megapixels)
     if image.get_data_dtype().kind not in "uif" or len(image.shape) < 2:
         raise ValueError(f"holds {image.get_data_dtype()} of shape {image.shape}, but an image needs real numbers")
