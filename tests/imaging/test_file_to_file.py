@@ -5,6 +5,7 @@ import json
 import nibabel
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 import torch
 from scipy.ndimage import gaussian_filter
@@ -105,6 +106,14 @@ def test_fine_detail_is_not_taken_for_noise(name, top, left):
     tifffile.imwrite("y.tif", (y + 100).astype("u2"))
     restore_file("y.tif", "x.tif")
     assert rms(tifffile.imread("x.tif") - 100.0 - clean) < 1.03 * rms(y - clean)
+
+
+def test_small_print_is_not_taken_for_correlated_noise():
+    clean = 20000 / 255 * skimage.data.page()[40:168:2, 100:228:2]
+    y = np.random.default_rng(0).poisson(clean)
+    tifffile.imwrite("y.tif", (y + 100).astype("u2"))
+    restore_file("y.tif", "x.tif")
+    assert rms(tifffile.imread("x.tif") - 100.0 - clean) < 1.1 * rms(y - clean)
 
 
 def test_a_model_that_does_harm_is_held_back():

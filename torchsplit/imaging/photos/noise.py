@@ -12,6 +12,8 @@ MOST_PATCHES = 50_000
 FLAT_SHARE = 0.06
 PATCHES_PER_COEFFICIENT = 20
 FEWEST_PATCHES = 250
+SMALL = 144**2
+"""An image of up to this many pixels may have no flat part, and shows little of its noise's spectrum."""
 TEXTURE_UNEVENNESS = 0.4
 """The standard deviation of texture's energy from one flat patch to the next, over its mean. It is seldom less."""
 # Orthonormal rows: brightness, then two colour differences. White noise stays white.
@@ -56,11 +58,12 @@ def estimate_noise(image: Tensor, *, mask: Tensor | None = None) -> float:
 
 
 @cpu_by_default()
-def sure_noise(plane: Tensor, usable: Tensor) -> float | None:
+def sure_noise(plane: Tensor, usable: Tensor, *, check_spectrum: bool = False) -> float | None:
     """The level of white noise that a plane ``(H, W)`` surely has; None if too few pixels are ``usable`` to tell.
 
     Fine texture passes for noise in `estimate_noise`. But noise is equally strong in all flat patches, and texture is
-    not. So where the flattest patches differ by more than chance allows, part of their energy is texture.
+    not. So where the flattest patches differ by more than chance allows, part of their energy is texture. With
+    ``check_spectrum``, the same goes for patches whose middle and high frequencies differ, as white noise's do not.
     """
     patches = _patches(plane[None], usable, 6)[:, 0]
     if len(patches) < FEWEST_PATCHES // 2:
@@ -78,9 +81,12 @@ def sure_noise(plane: Tensor, usable: Tensor) -> float | None:
     if (activity / energies.mean(1)).median() < 0.8:
         # Texture would show in the low frequencies too. This is more likely noise that varies across the image.
         unevenness = max(unevenness - TEXTURE_UNEVENNESS, 0)
+    high = frequency[frequency >= 4] >= 7
+    slope = float(energies[:, high].mean() / energies[:, ~high].mean())
+    whiteness = min(1.0, 1.2 * min(slope, 1 / slope)) ** 2 if check_spectrum else 1.0  # Chance explains a fifth.
     flattest = flattest[: max(len(flattest) // 4, len(flattest) - FEWEST_PATCHES)]
     variance = float(coefficients[flattest][:, frequency >= 7].square().mean())
-    return math.sqrt(variance * max(1 - unevenness / TEXTURE_UNEVENNESS, 0.04))
+    return whiteness * math.sqrt(variance * max(1 - unevenness / TEXTURE_UNEVENNESS, 0.04))
 
 
 def is_clipped(values: Tensor) -> bool:

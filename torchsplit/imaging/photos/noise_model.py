@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...default_device import cpu_by_default
-from .noise import OPPONENT, estimate_noise, is_clipped, sure_noise
+from .noise import OPPONENT, SMALL, estimate_noise, is_clipped, sure_noise
 
 Kind = Literal["auto", "white", "correlated", "shot"]
 KINDS = get_args(Kind)
@@ -166,6 +166,8 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
     Demosaicking and compression empty the finest scale, so the level shows only in pooled copies. Texture shows there
     too. Noise is told from it by levelling off at coarse scales, and by being as strong in colour as in brightness.
     """
+    if len(image) == 1 and image.numel() <= SMALL and not forced:
+        return 0.0
     planes = torch.einsum("kc,chw->khw", image.new_tensor(OPPONENT), image) if len(image) == 3 else image
     luma = {k: _band(planes[:1], k) for k in (1, 2, 4, 8)}
     if not all(luma.values()):

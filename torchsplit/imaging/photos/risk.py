@@ -9,17 +9,20 @@ denoiser. It needs the true noise, though, so only as much is counted as the ima
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .noise import OPPONENT, is_clipped, sure_noise
+from .noise import OPPONENT, SMALL, is_clipped, sure_noise
 from .noise_model import NoiseModel, mosaic
 from .stabilise import anscombe
 
 PROBE = 0.1
+PLAIN = 0.75
+"""The share of the noise that a denoiser stops where an image has flat parts. In dense detail it lets more through."""
 FEW_PHOTONS = 10
 """Below this count noise is far from Gaussian, and as uneven from patch to patch as texture is."""
 
@@ -77,6 +80,12 @@ def choose(denoise: Callable[[Tensor, Choice], Tensor], y: Tensor, known: Tensor
     choice, risk = first, assess(first)
     if first.apart and ((joint := assess(first._replace(apart=False))).harm < risk.harm).all():
         choice, risk = first._replace(apart=False), joint
+    if found.kind != "correlated" and y[0].numel() <= SMALL:
+        # Where the image is detail all over, its level was measured on detail. There is also little to gain.
+        doubt = (risk.noise / probe.square().mean((1, 2)) / PLAIN).nan_to_num(1).clamp(0.1, 1)
+        doubt = doubt if choice.apart else doubt.max().expand(len(y))
+        sure, risk = sure * doubt, risk._replace(noise=risk.noise * doubt**2)
+        probe = probe * doubt.view(-1, 1, 1)
     if not (risk.harm > 0).any():
         return choice
     if found.kind == "correlated":
@@ -112,7 +121,8 @@ def _sure_shares(y: Tensor, known: Tensor | None, choice: Choice) -> Tensor:
     if colour:  # Colour differences have the same noise as the channels, and less texture.
         planes += list(torch.einsum("kc,chw->khw", torch.tensor(OPPONENT[1:], device="cpu"), torch.stack(planes)))
         usable += 2 * [torch.stack(usable).all(0)]
-    found = [sure_noise(p, u) if u.float().mean() > 0.25 else None for p, u in zip(planes, usable, strict=True)]
+    measure = partial(sure_noise, check_spectrum=y[0].numel() <= SMALL)
+    found = [measure(p, u) if u.float().mean() > 0.25 else None for p, u in zip(planes, usable, strict=True)]
     shares = [min(share or 1.0, 1.0) for share in found]
     return y.new_tensor(3 * [max(shares)] if colour else shares)
 
