@@ -12,9 +12,7 @@ from scipy.ndimage import gaussian_filter
 
 import torchsplit as ts
 from torchsplit.cli.main import main
-from torchsplit.imaging import psnr, read_image, sample_paths, write_image
-from torchsplit.imaging.photos.file_to_file import restore_file
-from torchsplit.imaging.photos.job import RestoreJob
+from torchsplit.imaging import RestoreJob, psnr, read_image, restore_file, sample_paths, write_image
 from torchsplit.storage.checkpoint import write_checkpoint
 
 

@@ -21,6 +21,8 @@ from .io.picture import to_gray as to_gray
 from .io.samples import sample_paths as sample_paths
 from .photos.automatic import analyse_noise as analyse_noise
 from .photos.automatic import denoise as denoise
+from .photos.file_to_file import restore_file as restore_file
+from .photos.job import RestoreJob as RestoreJob
 from .photos.noise import estimate_noise as estimate_noise
 from .photos.noise_model import NoiseModel as NoiseModel
 from .photos.quality import psnr as psnr

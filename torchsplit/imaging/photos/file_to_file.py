@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from ...default_device import cpu_by_default
 from ..io.files import read_pages, write_image
 from ..io.formats import require_writable
 from ..io.formats.page import require_size
@@ -11,6 +12,7 @@ from .pages import Restoration, RestoreReport
 from .uncertainty import as_map, sample_type
 
 
+@cpu_by_default()
 def restore_file(
     source: File,
     target: File,
@@ -33,7 +35,7 @@ def restore_file(
 
     Example:
         >>> ts.imaging.write_image("noisy.png", 0.5 + 0.1 * torch.randn(1, 64, 64))
-        >>> report = restore_file("noisy.png", "clean.png")
+        >>> report = ts.imaging.restore_file("noisy.png", "clean.png")
         >>> report.models, report.noise[0].kind, report.output.white
         (['fast-gray'], 'white', 255.0)
     """
