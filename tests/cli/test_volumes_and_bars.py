@@ -111,6 +111,19 @@ def test_few_photons_are_deblurred_by_their_likelihood(gain, offset, options, ca
     np.testing.assert_allclose((tifffile.imread("x.tif") - offset) / gain, expected, atol=0.05)
 
 
+@pytest.mark.parametrize("dtype", ["u2", "u1"])
+def test_a_deblurred_point_keeps_its_light_or_the_clipping_is_named(dtype, capsys):
+    kernel, clean = ts.imaging.gaussian_kernel(7, 1.5), np.ones((38, 38))
+    clean[9:30:10, 9:30:10] = 2500
+    tifffile.imwrite("y.tif", y := np.random.default_rng(0).poisson(convolve(clean, kernel, "valid")).astype(dtype))
+    np.save("k.npy", kernel)
+    assert restore("y.tif -o x.tif --kernel k.npy --gain 1") == 0
+    assert ("clipped" in capsys.readouterr().err) == (dtype == "u1")
+    if dtype == "u2":
+        x = tifffile.imread("x.tif")
+        assert x.max() > 2 * y.max() and x.mean() == pytest.approx(y.mean(), rel=0.03)
+
+
 def test_the_map_is_the_models_interval_in_the_images_units():
     y = noisy(scene(32, 32), 0.05)
     tifffile.imwrite("y.tif", 4095 * y, resolution=(50, 50))

@@ -23,11 +23,13 @@ class Picture:
             reach outside ``[0, 1]``. A file that shows low values as white, such as a radiograph, keeps its values.
         white: The sample value that 1 stands for.
         source: The samples, alpha and metadata that were read.
+        capped: False if values above white are to be saved as far as the sample type holds them.
     """
 
     planes: Tensor
     white: float
     source: Page
+    capped: bool = True
 
     @classmethod
     def from_page(cls, page: Page, white: float) -> "Picture":
@@ -64,7 +66,7 @@ class Picture:
         )
         if not (source.samples < 0).any():
             np.maximum(values, 0, out=values)
-        if not (source.samples > self.white).any():
+        if self.capped and not (source.samples > self.white).any():
             np.minimum(values, self.white, out=values)
         alpha = source.alpha
         if alpha is not None and alpha.shape[:2] != values.shape[:2]:

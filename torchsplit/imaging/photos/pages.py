@@ -13,7 +13,7 @@ from ..io.picture import Picture
 from ..restorers.base import Restorer
 from ..restorers.readings import as_picture
 from .automatic import find_choice
-from .degradations import Masked
+from .degradations import Blurred, Masked
 from .end_to_end import Units, call_of, on_targets_scale, restore_blind, takes
 from .estimate import Estimate
 from .job import RestoreJob
@@ -137,6 +137,13 @@ class Restoration:
         return Estimate(x, width)
 
     def _as_written(self, page: Picture, x: Tensor) -> Picture:
+        job, dtype = self.job, page.source.samples.dtype
+        measured = job.volume or any(noise.kind == "shot" for noise in self.report.noise)
+        if isinstance(job.degradation, Blurred) and measured:
+            # Deblurring gathers the light of a point, which may then be far brighter than anything in the input.
+            if dtype.kind != "f" and (x * page.white > 1.1 * full_scale(dtype)).any():
+                self._warn(f"parts of the result are too bright for {dtype}, and are clipped; give a file of floats")
+            return replace(page, planes=x, capped=False)
         units = self._units(page.white)
         if (units.gain, units.offset) == (1, 0):
             return page.with_planes(x)
