@@ -25,6 +25,8 @@ WITHIN = 0.03
 """The weight of what cancels within one term, such as the products in a row of ``Lx``."""
 SMALL = 1e-4
 """No other steps are tried for an error below this."""
+NOISE = 1e-12
+"""Data below this share of the largest give no scale, since they may be zeros that were computed."""
 
 
 class _Smooth(NamedTuple):
@@ -58,7 +60,7 @@ class BackwardError:
         dual = fitted_dual(self, x) if self.bound and dual is None else dual
         error = self._at(x, dual)
         if self._may_fall(error):  # Nothing is small beside a solution at the origin, so the data give the scale.
-            near = (self.sizes(x).amax(1, keepdim=True) / self._data[0].nan_to_num(1, 1)).squeeze(1)
+            near = (self.sizes(x).amax(1, keepdim=True) / least(*self._data[:2]).nan_to_num(1, 1)).squeeze(1)
             if ((error > SMALL) & (near < error.clamp_max(0.1))).any():
                 error = torch.where(near < 0.1, _lesser(error, self._at(self.zero, dual).maximum(near)), error)
         return error + 0 * norm(x)
@@ -205,16 +207,19 @@ class BackwardError:
         largest = size.amax(1, keepdim=True)
         if self.sizes.by_norm:
             return 1e-12 * torch.where(largest > 0, largest, 1) + 0 * size, 0 * largest
-        length, confined, stiffness, _ = self._data
+        lengths, gives, stiffness, _ = self._data
+        confined = least(lengths * (lengths > NOISE * largest))
+        length = least(confined, gives * (gives > NOISE * largest))
         give = ratio(smooth.terms, stiffness).maximum(length).minimum(confined)
         reach = torch.where(largest > 0, _floor(give, size), 1e-12 * length.nan_to_num(1, 1))
         peaks = [term.amax(1, keepdim=True) for term in smooth.each]
         data = sum(map(self.sizes, self.at_zero), 0 * size)
+        data = data * (data > NOISE * data.amax(1, keepdim=True))
         return reach, torch.where(data > 0, 0, least(data, *peaks, stiffness * confined.nan_to_num(0, 0)))
 
     @cached_property
     def _data(self) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """The least length in the data and that in the kinks alone, the smooth terms' slope, and the sets' widths."""
+        """The lengths in the kinks and those in the smooth terms, the slope of those terms, and the sets' widths."""
         sizes, zero = self.sizes, self.zero
         ones = sizes(zero) + 1
         lengths, widths, stiffness = [0 * ones], [], 0 * ones
@@ -234,7 +239,7 @@ class BackwardError:
             lengths += [point / unit for point in points]
             widths.append(torch.where(width > 0, width, torch.inf))
         data = sum(map(sizes, self.at_zero), 0 * ones)
-        return least(*lengths, ratio(data, stiffness)), least(*lengths), stiffness, widths
+        return torch.cat(lengths, 1), ratio(data, stiffness), stiffness, widths
 
 
 def fitted_dual(test: BackwardError, x: Vector, count: int = 1000) -> Vector:
