@@ -29,7 +29,6 @@ nav:
       - checkpoints.md
   - Speed and design:
       - performance.md
-      - gpu.md
       - scaling.md
       - gpu.md
       - extending.md

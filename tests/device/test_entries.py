@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 BASES = {"Iteration", "MonotoneOperator", "Restorer", "Schedule", "Task"}
 RESULTS = {"BlockError", "Certificate", "CheckpointInfo", "NoiseModel", "Picture", "Solution"}
 LOADED = {"AdaptiveRestorer", "FastRestorer", "FirmRestorer", "GuidedRidge", "ProxRestorer", "ScanRestorer"}
-ON_FILES = {"available_models", "checkpoint_info", "find_images", "read_pages"}
+ON_FILES = {"available_models", "checkpoint_info", "find_images", "read_pages", "restore_file", "RestoreJob"}
 ELSEWHERE = BASES | RESULTS | LOADED | ON_FILES | {"DeepinvPhysics"}
 """The names that need no entry of their own. `DeepinvPhysics` is a `LinearFunction` around another library's code."""
 

@@ -142,9 +142,12 @@ def backend(monkeypatch):
     return lambda chosen: monkeypatch.setattr(torch, "compile", lambda f, **options: real(f, backend=chosen))
 
 
+class UsersGradient(ts.Gradient):
+    """A user's class goes to `torch.compile`, and not to the library's own compiler."""
+
+
 def denoise(y, weight=0.1, **options):
-    """By a method that is traced, since `ChambollePock` has a kernel of its own for this problem."""
-    method = ts.CondatVu(A=ts.LeastSquares(ts.Identity(), y), B=ts.GroupL2(weight), L=ts.Gradient())
+    method = ts.CondatVu(A=ts.LeastSquares(ts.Identity(), y), B=ts.GroupL2(weight), L=UsersGradient())
     return ts.solve(method, y, tol=1e-2, **options).x
 
 

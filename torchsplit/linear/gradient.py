@@ -14,6 +14,14 @@ from .filtering import crop
 from .inputs import is_fused, is_untraced, require_floating, require_ndim, require_signal
 
 
+class Differenced(Tensor):
+    """Images that take their own differences, as the symbols of a compiler do."""
+
+    def differences(self, adjoint: bool) -> Tensor:
+        """`Gradient` of these images, or its adjoint."""
+        raise NotImplementedError
+
+
 class Gradient(LinearOperator):
     """Forward differences along each spatial axis, the last one zero: ``(B, C, H, W) → (B, 2C, H, W)``.
 
@@ -41,7 +49,7 @@ class Gradient(LinearOperator):
         if x.ndim == 2:
             return self.forward(x[:, None])[:, 0]
         if is_untraced(x):
-            return _differences_in_place(x, ndim)
+            return x.differences(False) if isinstance(x, Differenced) else _differences_in_place(x, ndim)
         if is_fused() and ndim > 1:
             return _fusable_differences(x, ndim)
         return torch.cat([_padded(x.diff(dim=axis), axis, 0, 1) for axis in range(-ndim, 0)], 1)
@@ -53,7 +61,7 @@ class Gradient(LinearOperator):
         if y.shape[1] % ndim:
             raise ValueError(f"Gradient's adjoint takes a multiple of {ndim} channels, not shape {tuple(y.shape)}.")
         if is_untraced(y):
-            return _adjoint_in_place(y, ndim)
+            return y.differences(True) if isinstance(y, Differenced) else _adjoint_in_place(y, ndim)
         parts, out = y.chunk(ndim, 1), y.new_zeros(())
         if is_fused() and ndim > 1:
             # The entry before each one of the last part exists in memory, so no load needs a mask.

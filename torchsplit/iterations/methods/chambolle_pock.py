@@ -1,16 +1,13 @@
 """The primal-dual method of Chambolle and Pock."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ...spaces import Blocks, Scalar, Vector, add_scaled, norm, subtract_scaled, towards
 from ..core.inclusion import Inclusion, Term
-from ..core.plan import Plan, State, Steps
+from ..core.plan import Steps
 from ..core.refinements import Sensitivity, balancing_factor
 from ..core.roles import Linear, Monotone, Operators
 from ..families.primal_dual import Preconditioned
-from ..kernels.total_variation import denoising_kernel
 
 
 class ChambollePock(Preconditioned):
@@ -56,9 +53,6 @@ class ChambollePock(Preconditioned):
         p = ops.A.resolvent(subtract_scaled(x, tau, ops.L.adjoint(y)), tau)
         q = ops.B_inverse.resolvent(add_scaled(y, sigma, ops.L(towards(x, p, 2.0))), sigma)
         return Blocks([p, q])
-
-    def compiled_kernel(self, plan: Plan, state: State) -> Callable[[State, int], State] | None:
-        return denoising_kernel(plan, state) if type(self) is ChambollePock else None
 
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
         moved, (x, y) = after - z, after

@@ -9,6 +9,7 @@ import torch
 from ...checks import is_concrete, warn_caller
 from ...iterations.core.plan import Plan, State
 from ...spaces import leaves
+from ..fusion.kernel import row_kernel
 
 Sweep = Callable[[State, int], tuple[State, State]]
 """Makes several iterations, and returns the last two states."""
@@ -51,7 +52,7 @@ def stepper(plan: Plan, state: State) -> Callable[[State], State]:
 def sweeper(plan: Plan, state: State, compile: bool) -> Sweep:
     """The fastest way to iterate from states like this one, without gradients."""
     if compile and _pays(plan, state):
-        kernel = plan.method.compiled_kernel(plan, state)
+        kernel = plan.method.compiled_kernel(plan, state) or row_kernel(plan, state)
     else:
         kernel = plan.method._eager_kernel(plan, state) if type(plan) is Plan else None
     advance = stepper(plan, state) if compile and kernel is None else plan.advance
