@@ -6,7 +6,8 @@ DATA holds the folders bsd68, cbsd68, set12, levin and bsds500/val. The protocol
 `torchsplit evaluate`. Each score is saved as it is measured, and is measured again only if its checkpoint changes.
 
 The cells named gain/MODEL hold each denoiser's certified gain and the largest that `ts.audit` finds. A second table and
-the figure set them against PSNR.
+the figure set them against PSNR. The cells named science/* are the tables of benchmarks/science.py, which says what
+data they need: the coverage of error bars, photon counts, and a volume.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+import science
 import torch
 from matplotlib.figure import Figure
 
@@ -199,6 +201,8 @@ def main():
     args = parser.parse_args()
     cells = {f"{case.name}/{m}": (m, partial(measure, case, m, args.data)) for case in CASES for m in case.methods}
     cells |= {f"gain/{name}": (name, partial(gains, name)) for name in (*GRAY, *COLOUR)}
+    for name in ("coverage", "counts", "volume"):
+        cells[f"science/{name}"] = "adaptive-gray", partial(science.cell, name, args.data)
     chosen = [key for pattern in args.only for key in cells if fnmatchcase(key, pattern)]
     if not chosen:
         parser.error(f"--only matches none of: {', '.join(cells)}")
@@ -212,7 +216,8 @@ def main():
                     temporary.write_text(json.dumps(results, indent=2))
         except (OSError, ValueError) as error:
             parser.exit(1, f"{key}: {error}\n")
-        print(key, {name: value for name, value in results[key].items() if name != "version"}, flush=True)
+        found = {name: value for name, value in results[key].items() if name != "version"}
+        print(key, f"\n{found['table']}" if "table" in found else found, flush=True)
     print(f"\n{table(results)}")
     if rows := list(trade_off(results)):
         print(f"\n{gain_table(rows)}")

@@ -1,0 +1,90 @@
+# %% [markdown]
+# # Learn the forward model through a reconstruction
+#
+# A pretrained model is differentiable in its operator. So anything that the operator depends on can be fitted by
+# gradient descent on the reconstruction's error. This example recovers the width of a blur, and then chooses which
+# columns of k-space an MRI scan should measure. The models' own weights stay fixed.
+
+# %%
+import matplotlib.pyplot as plt
+import torch
+
+import torchsplit as ts
+from torchsplit.imaging import MRI, gaussian_kernel, psnr
+
+torch.manual_seed(0)
+photograph = ts.imaging.read_image(ts.imaging.sample_paths()["camera"]).pixels[None]
+photograph = torch.nn.functional.avg_pool2d(photograph, 4)
+model = ts.load("fast-gray").requires_grad_(False)
+
+# %% [markdown]
+# ## Recover the width of a blur
+#
+# We have a known test object and a blurred picture of it. Deblurring with too narrow a kernel leaves the picture soft,
+# and too wide a kernel makes it ring. The error is least near the true width.
+
+# %%
+TRUE_WIDTH = 1.5
+clean = photograph[..., 16:48, 44:76]
+blurred = ts.Blur(gaussian_kernel(11, TRUE_WIDTH), "reflect")(clean) + 0.005 * torch.randn_like(clean)
+
+width = torch.tensor(0.8, requires_grad=True)
+optimizer, widths = torch.optim.Rprop([width], lr=0.15), [width.item()]
+for _ in range(10):
+    optimizer.zero_grad()
+    restored = model(blurred, 0.005, ts.Blur(gaussian_kernel(11, width), "reflect"))
+    (restored - clean).square().mean().backward()
+    optimizer.step()
+    widths.append(width.item())
+print(f"width: from {widths[0]:.2f} to {widths[-1]:.2f}; the true one is {TRUE_WIDTH}")
+
+# %% [markdown]
+# ## Learn an MRI mask
+#
+# A choice of columns has no gradient, so we first share the scan's time among all of them. A column that gets four
+# times the time has twice the signal for the same noise. Afterwards we keep the quarter that got the most time.
+
+# %%
+SIZE, KEPT, SIGMA = 32, 8, 0.01
+
+
+def scan(images, mask):
+    H = MRI(mask) @ ts.AsComplex()
+    kspace = H(images)
+    return model(kspace + SIGMA * 2**0.5 * torch.randn_like(kspace), SIGMA, H)
+
+
+training = torch.cat([photograph[..., 48:80, 32:64], photograph[..., 80:112, 56:88]])
+scores = torch.zeros(SIZE, requires_grad=True)
+optimizer = torch.optim.Adam([scores], lr=0.3)
+for _ in range(8):
+    optimizer.zero_grad()
+    (scan(training, (KEPT * scores.softmax(0)).sqrt()) - training).square().mean().log().backward()
+    optimizer.step()
+
+masks = {
+    "random": ts.imaging.cartesian_mask(SIZE, SIZE / KEPT).float(),
+    "learned": torch.zeros(SIZE).index_fill(0, scores.topk(KEPT).indices, 1),
+}
+results = {name: scan(clean, mask) for name, mask in masks.items()}
+for name, x in results.items():
+    print(f"{name} mask: {psnr(x, clean):.1f} dB on an image that was not trained on")
+
+# %%
+figure, axes = plt.subplot_mosaic(
+    [["width", "time", "time"], ["truth", "random", "learned"]], figsize=(8, 5), layout="constrained"
+)
+axes["width"].plot(widths, ".-")
+axes["width"].axhline(TRUE_WIDTH, color="k", linestyle="--")
+axes["width"].set(xlabel="step", ylabel="width of the blur")
+colours = ["tab:orange" if kept else "0.7" for kept in masks["learned"]]
+axes["time"].bar(torch.arange(SIZE) - SIZE // 2, scores.detach().softmax(0), color=colours)
+axes["time"].set(xlabel="column of k-space (orange: kept)", ylabel="share of the time")
+for name, x in {"truth": clean, **results}.items():
+    axes[name].imshow(x[0, 0], cmap="gray", vmin=0, vmax=1)
+    axes[name].set(title=name if name == "truth" else f"{name} mask", xticks=[], yticks=[])
+plt.show()
+
+# %% [markdown]
+# The gradient goes through every stage of the model, including those that make its guide.
+# [Error bars, counts and volumes](../docs/science.md#learning-the-forward-model) says what that costs.
