@@ -16,6 +16,7 @@ nav:
   - Tasks:
       - command-line.md
       - models.md
+      - science.md
       - mri.md
       - ct.md
       - networks.md

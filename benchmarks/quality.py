@@ -207,6 +207,7 @@ def main():
     if not chosen:
         parser.error(f"--only matches none of: {', '.join(cells)}")
     results = json.loads(args.out.read_text()) if args.out.exists() else {}
+    failures = ""
     for key in chosen:
         method, run = cells[key]
         try:
@@ -215,13 +216,16 @@ def main():
                 with atomic_path(args.out) as temporary:
                     temporary.write_text(json.dumps(results, indent=2))
         except (OSError, ValueError) as error:
-            parser.exit(1, f"{key}: {error}\n")
+            failures += f"{key}: {error}\n"
+            continue
         found = {name: value for name, value in results[key].items() if name != "version"}
         print(key, f"\n{found['table']}" if "table" in found else found, flush=True)
     print(f"\n{table(results)}")
     if rows := list(trade_off(results)):
         print(f"\n{gain_table(rows)}")
         draw(rows, args.figure)
+    if failures:
+        parser.exit(1, failures)
 
 
 if __name__ == "__main__":

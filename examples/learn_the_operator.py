@@ -25,14 +25,14 @@ model = ts.load("fast-gray").requires_grad_(False)
 
 # %%
 TRUE_WIDTH = 1.5
-clean = photograph[..., 16:48, 44:76]
-blurred = ts.Blur(gaussian_kernel(11, TRUE_WIDTH), "reflect")(clean) + 0.005 * torch.randn_like(clean)
+clean = photograph[..., 20:44, 48:72]
+blurred = ts.Blur(gaussian_kernel(9, TRUE_WIDTH), "reflect")(clean) + 0.01 * torch.randn_like(clean)
 
 width = torch.tensor(0.8, requires_grad=True)
 optimizer, widths = torch.optim.Rprop([width], lr=0.15), [width.item()]
-for _ in range(10):
+for _ in range(7):
     optimizer.zero_grad()
-    restored = model(blurred, 0.005, ts.Blur(gaussian_kernel(11, width), "reflect"))
+    restored = model(blurred, 0.01, ts.Blur(gaussian_kernel(9, width), "reflect"))
     (restored - clean).square().mean().backward()
     optimizer.step()
     widths.append(width.item())
@@ -42,29 +42,30 @@ print(f"width: from {widths[0]:.2f} to {widths[-1]:.2f}; the true one is {TRUE_W
 # ## Learn an MRI mask
 #
 # A choice of columns has no gradient, so we first share the scan's time among all of them. A column that gets four
-# times the time has twice the signal for the same noise. Afterwards we keep the quarter that got the most time.
+# times the time has twice the signal for the same noise. Afterwards we keep the six that got the most time. The
+# k-space of a real image is symmetric, so only one half of it is on offer.
 
 # %%
-SIZE, KEPT, SIGMA = 32, 8, 0.01
+COLUMNS, KEPT, SIGMA = 12, 6, 0.03
 
 
 def scan(images, mask):
-    H = MRI(mask) @ ts.AsComplex()
+    H = MRI(torch.cat([torch.zeros(COLUMNS), mask])) @ ts.AsComplex()
     kspace = H(images)
     return model(kspace + SIGMA * 2**0.5 * torch.randn_like(kspace), SIGMA, H)
 
 
-training = torch.cat([photograph[..., 48:80, 32:64], photograph[..., 80:112, 56:88]])
-scores = torch.zeros(SIZE, requires_grad=True)
+training = photograph[..., 36:60, 72:96]
+scores = torch.zeros(COLUMNS, requires_grad=True)
 optimizer = torch.optim.Adam([scores], lr=0.3)
-for _ in range(8):
+for _ in range(4):
     optimizer.zero_grad()
     (scan(training, (KEPT * scores.softmax(0)).sqrt()) - training).square().mean().log().backward()
     optimizer.step()
 
 masks = {
-    "random": ts.imaging.cartesian_mask(SIZE, SIZE / KEPT).float(),
-    "learned": torch.zeros(SIZE).index_fill(0, scores.topk(KEPT).indices, 1),
+    "regular": (torch.arange(COLUMNS) % 2 == 0).float(),
+    "learned": torch.zeros(COLUMNS).index_fill(0, scores.topk(KEPT).indices, 1),
 }
 results = {name: scan(clean, mask) for name, mask in masks.items()}
 for name, x in results.items():
@@ -72,13 +73,13 @@ for name, x in results.items():
 
 # %%
 figure, axes = plt.subplot_mosaic(
-    [["width", "time", "time"], ["truth", "random", "learned"]], figsize=(8, 5), layout="constrained"
+    [["width", "time", "time"], ["truth", "regular", "learned"]], figsize=(8, 5), layout="constrained"
 )
 axes["width"].plot(widths, ".-")
 axes["width"].axhline(TRUE_WIDTH, color="k", linestyle="--")
 axes["width"].set(xlabel="step", ylabel="width of the blur")
 colours = ["tab:orange" if kept else "0.7" for kept in masks["learned"]]
-axes["time"].bar(torch.arange(SIZE) - SIZE // 2, scores.detach().softmax(0), color=colours)
+axes["time"].bar(torch.arange(COLUMNS), scores.detach().softmax(0), color=colours)
 axes["time"].set(xlabel="column of k-space (orange: kept)", ylabel="share of the time")
 for name, x in {"truth": clean, **results}.items():
     axes[name].imshow(x[0, 0], cmap="gray", vmin=0, vmax=1)
@@ -86,5 +87,7 @@ for name, x in {"truth": clean, **results}.items():
 plt.show()
 
 # %% [markdown]
+# The regular mask takes every other column. The learned one has found that low frequencies matter most.
+#
 # The gradient goes through every stage of the model, including those that make its guide.
 # [Error bars, counts and volumes](../docs/science.md#learning-the-forward-model) says what that costs.

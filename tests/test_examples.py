@@ -179,3 +179,9 @@ def check_dc3(v):
     assert best <= (v.Q * hard[:3] ** 2 / 2 + v.p * hard[:3]).sum() <= best + 0.03 * abs(best)
     assert (hard @ v.A.T - v.b).abs().max() <= 1e-6 and (hard @ v.G.T - v.h).max() <= 1e-6
     assert (soft @ v.A.T - v.b).abs().max() > 1e-2
+
+
+def check_learn_the_operator(v):
+    assert abs(v.widths[-1] - v.TRUE_WIDTH) < 0.15 < abs(v.widths[0] - v.TRUE_WIDTH)
+    assert v.masks["learned"].sum() == v.masks["regular"].sum()
+    assert (v.results["learned"] - v.clean).norm() < (v.results["regular"] - v.clean).norm()
