@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...checks import is_concrete
+from ...checks import is_concrete, is_free_to_read
 from ...iterations.core.plan import Plan, State
 from ...spaces import Vector, leaves, select
 from .anderson import Anderson
@@ -138,7 +138,8 @@ class Loop:
         before, self.state = self.advance(self.state, length)
         self.count += length
         residual, absolute = self.gauge(self.plan, before, self.state)
-        run.point = select(active, before.point, run.point)
+        every = is_free_to_read(active) and active.all()
+        run.point = before.point if every else select(active, before.point, run.point)
         run.residual = torch.where(active, residual, run.residual)
         run.iterations = run.iterations.add(active, alpha=length)
         run.history.append(run.residual)

@@ -9,6 +9,8 @@ from torch import Tensor
 from ...spaces import Vector, from_leaves, leaves, real_dtype
 
 PROBES = 3
+PERIOD = 8191
+"""The signs of a probe repeat after this many entries. It is a prime, so that no axis of an image shares it."""
 
 
 class Sizes:
@@ -16,7 +18,7 @@ class Sizes:
 
     def __init__(self, by_norm: bool = False) -> None:
         self.by_norm = by_norm
-        self._signs: dict[torch.Size, Tensor] = {}
+        self._signs: dict[tuple[torch.Size, int], Tensor] = {}
 
     def __call__(self, v: Vector) -> Tensor:
         rows = [t.reshape(len(t), -1) for t in leaves(v)]
@@ -36,19 +38,20 @@ class Sizes:
     def signed(self, sizes: Tensor, like: Vector, n: int = 0) -> Vector:
         """A vector whose entries have about these sizes, with fixed signs that look random."""
         pairs = enumerate(zip(leaves(self.shaped(sizes, like)), leaves(like), strict=True))
-        return from_leaves([(size * self._pattern(t)[(n + k) % PROBES]).to(t.dtype) for k, (size, t) in pairs], like)
+        return from_leaves([(size * self._pattern(t, (n + k) % PROBES)).to(t.dtype) for k, (size, t) in pairs], like)
 
     def through(self, function: Callable[[Vector], Vector], sizes: Tensor, like: Vector) -> Tensor:
         """About ``|M|·sizes`` for a linear map ``M``: the size of what is added up in each entry of its image."""
         probes = range(1 if self.by_norm else PROBES)
         return reduce(torch.fmax, [self(function(self.signed(sizes, like, n))) for n in probes]).nan_to_num(0, 0, 0)
 
-    def _pattern(self, t: Tensor) -> Tensor:
-        if t.shape not in self._signs:
-            count = torch.arange(1, PROBES * t[0].numel() + 1, device=t.device)
+    def _pattern(self, t: Tensor, n: int) -> Tensor:
+        if (t.shape, n) not in self._signs:
+            length = min(size := t[0].numel(), PERIOD)
+            count = torch.arange(n * length + 1, (n + 1) * length + 1, device=t.device)
             wave = (count * count % 1_000_003).to(real_dtype(t)).sin()
-            self._signs[t.shape] = (wave / 2 + 0.7 * wave.sign()).view(PROBES, 1, *t.shape[1:])
-        return self._signs[t.shape]
+            self._signs[t.shape, n] = (wave / 2 + 0.7 * wave.sign()).tile(-(-size // length))[:size].view_as(t[:1])
+        return self._signs[t.shape, n]
 
 
 def least(*sizes: Tensor) -> Tensor:
