@@ -52,8 +52,9 @@ def refuse_mapping(t: Tensor, name: str) -> None:
     """Refuse a tensor that is mapped over, in a loop that stops by its values."""
     if not torch.compiler.is_compiling() and (across_maps(t) is not t or is_legacy_batched(t)):
         raise NotImplementedError(
-            f"{name} stops by the values that it meets. In place of vmap, join the mapped axis to the batch. For a "
-            "Jacobian, use torch.autograd.functional.jacobian without vectorize."
+            f"{name} cannot be mapped over, because its number of iterations depends on the data. In place of vmap, "
+            "join the mapped axis to the batch: reshape it into dimension 0. For a Jacobian, use "
+            "torch.autograd.functional.jacobian without vectorize."
         )
 
 

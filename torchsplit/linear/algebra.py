@@ -72,8 +72,8 @@ class Scaled(LinearOperator):
         super().__init__()
         if isinstance(factor, Tensor) and (factor.ndim > 1 or factor.is_complex()):
             raise ValueError(
-                f"c * L takes a real c of shape () or (batch,), not {factor.dtype} of shape {tuple(factor.shape)}. "
-                "Use Mask(c) @ L for other weights, and L(x) to apply the map."
+                f"c * L takes a real c of shape () or (batch,), not {factor.dtype} of shape {tuple(factor.shape)}. To "
+                "weigh each entry of the output, use Mask(c) @ L. To apply the map to a tensor x, write L(x)."
             )
         require_finite(torch.as_tensor(factor), "The factor of c * L")
         self.hold("factor", factor)

@@ -17,10 +17,13 @@ from .solver import Solution, answer, conclude, fixed_point, require_iteration
 
 
 class Equilibrium(nn.Module):
-    """A network whose output is the solution of its layer, with implicit gradients and memory flat in the depth.
+    """A deep equilibrium network: it repeats one layer until the output stops changing.
 
-    The arguments stay as attributes that may be changed. The ``state_dict`` is that of an
-    `Unrolled` with the same layer. The output does not depend on learnable steps, so their gradient is exactly zero.
+    This is `solve` as a module. Gradients are implicit, so the memory for training does not grow with the number of
+    iterations. The output does not depend on learnable steps, so their gradient is exactly zero.
+
+    The constructor's arguments become attributes, which you may change later. The ``state_dict`` is the same as that
+    of an `Unrolled` with the same layer, so you can train as one and run as the other.
 
     Args:
         iteration: any method, wrapped or not.

@@ -100,13 +100,16 @@ def solve(
     callback: Callable[[Progress], Any] | None = None,
     **operators: Any,
 ) -> Solution:
-    """Iterate until each sample is solved or is shown to have no solution, or warn.
+    """Run a splitting method until its problem is solved, and return the `Solution`.
 
-    A sample is solved if its relative residual ``‖Tz − z‖/‖z‖`` is at most ``tol``, and its `backward_error` at most
-    ``√tol``.
+    Each sample of the batch stops by itself, when it is solved or is shown to have no solution. If any sample is not
+    solved, you get a `ConvergenceWarning`. A sample is solved when it passes two tests. One more update ``T`` must
+    hardly move it: the relative residual ``‖Tz − z‖/‖z‖`` is at most ``tol``. And it must meet the problem's own
+    conditions: its `backward_error` is at most ``√tol``.
 
-    The result is differentiable in the operators' weights and data, implicitly, with the memory of one iteration.
-    It has no gradient in the start or the steps, on which an isolated solution does not depend.
+    The result is differentiable in the operators' weights and data. The gradient is implicit, so it takes the memory
+    of one iteration. There is no gradient in the start or the steps, since an isolated solution does not depend on
+    them.
 
     Args:
         iteration: any method, wrapped or not.
@@ -155,12 +158,16 @@ def fixed_point(
         arguments = iteration, x0, operators, options, warm_start, executor, callback
         return torch.compiler.disable(fixed_point)(*arguments)
     if torch.compiler.is_exporting():
-        raise RuntimeError("A solve stops by the values that it meets, so it cannot be exported. Export an Unrolled.")
+        raise RuntimeError(
+            "A solve cannot be exported, because its number of iterations depends on the data. Export an Unrolled, "
+            "which has a fixed depth."
+        )
     transforms = active_transforms()
     if "Vmap" in transforms or ("Jvp" in transforms and len(transforms) > 1):
         raise NotImplementedError(
-            "A solve stops by the values that it meets, and has first derivatives only. In place of vmap, jacrev or "
-            "jacfwd, join the mapped axis to the batch. For higher derivatives, use an Unrolled."
+            "A solve cannot be mapped over, because its number of iterations depends on the data. In place of vmap, "
+            "jacrev or jacfwd, join the mapped axis to the batch: reshape it into dimension 0. A solve also has "
+            "first derivatives only. For higher derivatives, use an Unrolled."
         )
     has_tangents = follows_tangents()
     require_iteration(iteration)

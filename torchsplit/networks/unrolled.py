@@ -40,10 +40,13 @@ class PerLayer(tuple[Any, ...]):
 
 
 class Unrolled(nn.Module):
-    """A fixed number of iterations, differentiated by autograd. The output is the last primal iterate.
+    """A network whose layers are a fixed number of iterations of a splitting method.
 
-    Layers of the same method hand on their whole state, dual variable included. Another method starts afresh from the
-    primal iterate. A relaxation other than 1 lets the iterate leave a constraint set that the limit lies in.
+    It is differentiated by ordinary autograd. The output is ``x`` after the last layer, which is not yet the problem's
+    solution. With a relaxation other than 1, it may lie outside a constraint set that the solution lies in.
+
+    A layer passes its whole state, dual variable included, to a next layer of the same method. A layer of another
+    method gets only ``x``, and starts afresh from it.
 
     Args:
         layers: one iteration to repeat, or a list with one for each layer.

@@ -27,5 +27,7 @@ def warm_start(net: nn.Module | None, source: str | Path | None) -> nn.Module:
     if not fitting:
         raise ValueError(f"No weight of {source} fits the {type(net).__name__} to be trained.")
     if missing := net.load_state_dict(fitting, strict=False).missing_keys:
-        warnings.warn(f"{source} has nothing that fits {', '.join(missing)}, which start untrained.", stacklevel=3)
+        warnings.warn(
+            f"{source} has nothing that fits {', '.join(missing)}. Those weights start untrained.", stacklevel=3
+        )
     return net

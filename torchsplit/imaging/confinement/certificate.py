@@ -38,9 +38,10 @@ def certificate(model: "Confined", report: "Confinement", operator: Any) -> Cert
     return stated(
         "Confined",
         summary=(
-            f"{'Proved' if apart == 'proved' else 'On what you declared, this follows'} of this output: whatever the "
-            f"network computes, each patch is within its radius (at most {show(widest.max())}) of the reference. That "
-            f"the true image is too, in {100 * coverage:.6g}% of the patches, is calibrated. Its gain has no bound."
+            f"{('Proved' if apart == 'proved' else 'On what you declared, this follows')} of this output: whatever "
+            f"the network computes, each patch is within its radius (at most {show(widest.max())}) of the reference. "
+            f"By calibration, the true image is within the radius too in {100 * coverage:.6g}% of the patches, on "
+            "average. The output's gain has no bound."
         ),
         method="projections",
         problem=f"the image of {getattr(model.network, '__name__', type(model.network).__name__)}",
@@ -57,7 +58,8 @@ def certificate(model: "Confined", report: "Confinement", operator: Any) -> Cert
         ],
         notes=[
             "This is not a Lipschitz bound: the output may jump within the balls, and the reference follows the data.",
-            "The coverage is an average. One image may fall short, and unlike or adversarial data void it.",
+            "The coverage is an average. One image may fall short of it, and it does not hold for adversarial data "
+            "or data unlike the calibration's.",
             "Distances are root mean squares, in the image's units. Confined.inspect gives them as maps.",
             "These statements are about exact arithmetic.",
         ],

@@ -213,7 +213,10 @@ class Confined(nn.Module):
     def _sets(self, y: Vector, operator: LinearOperator | None, sigma: Scalar | None) -> tuple[Tensor, DataSet]:
         """The reference, and the data's set before calibration."""
         if not (operator is None or isinstance(operator, LinearOperator)):
-            raise TypeError(f"operator must be a LinearOperator, not a {type(operator).__name__}. Name sigma=.")
+            raise TypeError(
+                f"operator must be a LinearOperator, not a {type(operator).__name__}. Is this the noise level? Name "
+                "sigma= in the call, since it cannot be passed in this position."
+            )
         y, H = as_start(y), Identity() if operator is None else operator
         require_finite(y, "y")
         with full_precision(leaves(y)[0].device):

@@ -229,7 +229,10 @@ class _Job:
             return f"Photon counts need a fast or an adaptive model, not a {type(self.model).__name__}."
         flat = H(torch.ones_like(back))
         if flat.is_complex() or back.is_complex() or (flat.flatten(1).amin(1) < -1e-4 * flat.flatten(1).amax(1)).any():
-            return "Photon counts need a real operator that turns light into light, but this one gives other values."
+            return (
+                "Photon counts need a real operator that turns light into light, but this one gives negative or "
+                "complex values."
+            )
         return None
 
     def _poisson(self, y: Tensor, H: LinearOperator, back: Tensor, known: Tensor) -> Found:
@@ -319,7 +322,9 @@ def _noise(y: Tensor, known: Tensor) -> Tensor:
     levels = [None if y.is_complex() else noise_level(*pair) for pair in zip(y, known, strict=True)]
     if None not in levels:
         return y.new_tensor(levels)
-    warn_caller("The noise cannot be estimated from data that are not images, so 1% of them is assumed. Give sigma.")
+    warn_caller(
+        "The noise cannot be estimated from data that are not images, so 1% of the data's size is assumed. Give sigma."
+    )
     return 0.01 * norm(y) / known.flatten(1).sum(1).sqrt()
 
 

@@ -148,7 +148,7 @@ class ScanRestorer(GuidedRestorer):
         if y.is_complex() and not is_image:
             return torch.stack([_kspace_noise(sample) for sample in y])
         if y.ndim not in (4, 5):
-            raise ValueError(f"sigma cannot be estimated from real data of shape {tuple(y.shape)}. Give it.")
+            raise ValueError(f"sigma cannot be estimated from real data of shape {tuple(y.shape)}. Give it as sigma=.")
         y = y.detach().flatten(2, -2)  # The planes of a volume, one below the other.
         # Beyond 1, so that the estimate does not take the data for clipped ones.
         peaks = [float(sample.abs().max()) / 4 or 1.0 for sample in y]

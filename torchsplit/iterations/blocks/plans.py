@@ -57,7 +57,8 @@ class SynchronousPlan(Plan):
     def running_on(self, executor: Any) -> Iterator[Plan]:
         if self.schedule.has_delays:
             raise ValueError(
-                f"{type(self.schedule).__name__} sets the delays, which on an executor are real. Leave out one of them."
+                f"{type(self.schedule).__name__} sets the delays itself, but on an executor the delays come from the "
+                "workers. Leave out either the schedule or the executor."
             )
         method, delay = self.method, self.method.delay_bound(len(self.system.blocks))
         workers = workers_of(executor, self.system.blocks)

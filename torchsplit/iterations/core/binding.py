@@ -120,7 +120,10 @@ class Binding(Refinements):
             raise ValueError(f"{message}. Give it once.")
         total = own + given
         if resolved and not is_weak(total) and (not total.has_resolvent or total.depends_on_step):
-            raise ValueError(f"{message}, and their sum has no resolvent. Give it once, and the other another role.")
+            raise ValueError(
+                f"{message}, and their sum has no resolvent. Give it once, and pass the other operator under another "
+                "letter, such as B or C."
+            )
         return total
 
     def _make_room(self, ops: Operators, steps: Steps) -> Steps:

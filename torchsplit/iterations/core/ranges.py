@@ -85,8 +85,9 @@ class Ranged(nn.Module):
             (fixed > 0) & (fixed < limit),
             f"The {self.name} of {method} lies outside the range of its theorem.",
             lambda: (
-                f"It is {show(fixed)}, but these operators need 0 < {self.name} < {show(limit)}. "
-                f"Choose a value in that range, leave {self.name}=None, or give Unconstrained(output) for a network's."
+                f"It is {show(fixed)}, but these operators need 0 < {self.name} < {show(limit)}. Choose a value in "
+                f"that range, or leave {self.name}=None. If a network computes the value, pass Unconstrained(output), "
+                "which maps it into the range."
             ),
         )
         return as_scalar(fixed, like)

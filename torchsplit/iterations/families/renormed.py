@@ -42,7 +42,10 @@ class Renormed(Iteration):
         return ops.replace(origin=zeros_like(x0))
 
     def factor(self, ops: Operators, steps: Steps) -> Operators:
-        refusal = f"{type(self).__name__} cannot invert U + γA, which is singular to rounding. Use a milder U."
+        refusal = (
+            f"{type(self).__name__} cannot invert U + γA, which is singular to rounding. Use a U that is better "
+            "conditioned."
+        )
         return ops.replace(inversion=invert(ops.U, ops.A, steps.step, ops.origin, refusal))
 
     def metric(self, v: Vector, ops: Operators, steps: Steps) -> Vector:

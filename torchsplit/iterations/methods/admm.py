@@ -13,7 +13,8 @@ from ..subproblems.quadratics import Gram
 
 REFUSAL = (
     "ADMM cannot solve its x-subproblem, or the solution is not unique. It needs an injective L with a lower_bound, "
-    "or a quadratic A that makes γA + L*L invertible, or a solver. Use ChambollePock or ProximalADMM, which do not."
+    "or a quadratic A that makes γA + L*L invertible, or your own function as solver=. Use ChambollePock or "
+    "ProximalADMM, which need none of these."
 )
 
 

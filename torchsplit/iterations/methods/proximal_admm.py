@@ -9,7 +9,10 @@ from ..families.augmented import Augmented
 from ..subproblems.kernel_inverse import invert
 from ..subproblems.quadratics import Gram
 
-REFUSAL = "ProximalADMM needs an A that has a resolvent or is quadratic. Pass another as C to CondatVu."
+REFUSAL = (
+    "ProximalADMM needs an A that has a resolvent or is quadratic. For a smooth A of another kind, use CondatVu and "
+    "pass it as C."
+)
 
 
 class ProximalADMM(Augmented):

@@ -77,7 +77,8 @@ class WarpedResolvent(Iteration):
             require(
                 operator.has_forward and lipschitz_of(operator) is not None and mu is not None and mu > 0,
                 f"A kernel must be single-valued, strongly monotone and Lipschitz, and {type(operator).__name__} does "
-                "not declare all three. Add SquaredL2(weight) to a Lipschitz one, or leave K out for the identity.",
+                "not declare all three. If it is Lipschitz, adding SquaredL2(weight) makes it strongly monotone. Or "
+                "leave K out, to use the identity.",
             )
         elif not (letter == "A" and isinstance(operator, MonotoneOperator)):  # `invert` checks what A needs.
             super().check_operator(letter, operator)

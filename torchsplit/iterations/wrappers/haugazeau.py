@@ -34,8 +34,8 @@ class Haugazeau(Wrapper):
         super().__init__(iteration)
         if isinstance(iteration, Wrapper):
             raise ValueError(
-                f"Haugazeau needs a method's own exact cuts, so it cannot wrap {type(iteration).__name__}. "
-                "Wrap the method itself."
+                f"Haugazeau needs a method's own exact update, so it cannot wrap {type(iteration).__name__}, which "
+                "changes that update. Wrap the method itself."
             )
         self.depth = None if relaxation is None else Ranged("relaxation", relaxation)
 

@@ -242,8 +242,9 @@ def warn_if_never_taken(taken: list[Tensor | None], output: Vector) -> None:
     if (~torch.stack(masks).any(0) & (norm(output) > 0)).any():
         warn_caller(
             "Safeguarded refused the proposal in every layer, for at least one sample, so the output there is the "
-            "plain method's. A network that aims at a better image than the problem's solution fails the tests of "
-            f"progress: give free={len(taken)}. Otherwise the proposal is untrained, unsuited to these data, or NaN."
+            "plain method's. The safeguard tests for progress toward the problem's solution. An imaging network aims "
+            f"at a better image than that solution, and so fails the tests: give free={len(taken)} to skip them. If "
+            "yours is not such a network, it may be untrained or unsuited to these data, or it may return NaN."
         )
 
 

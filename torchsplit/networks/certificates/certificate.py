@@ -161,7 +161,7 @@ def _certify(call: Call) -> Certificate:
         whose = "the last layer's solution" if len(layers) > 1 else "the solution"
         fixed_problem = not depends_on_step(plans[-1].ops)
         if not fixed_problem:
-            notes.append("No error bound: a plug-and-play problem moves with the step.")
+            notes.append("No error bound: in plug-and-play, the problem that is solved depends on the step.")
         elif terms.can_bound_error():
             error = terms.error_bound(output())
             conclusions.append(
@@ -183,7 +183,7 @@ def _certify(call: Call) -> Certificate:
     taken = shares_taken(call)
     if taken is not None:
         shares = ", ".join(f"{share:.0%}" for share in taken[:24])
-        notes.append(f"The proposal is free. By layer, it was taken in {shares} of the samples.")
+        notes.append(f"The proposal is unconstrained. Layer by layer, it was taken in {shares} of the samples.")
     if status == "unknown" or not terms.has_unique_solution():
         notes.append("A solution must exist, and nothing here shows that one does.")
     if unrolled:

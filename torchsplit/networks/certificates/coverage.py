@@ -10,15 +10,17 @@ Covers: TypeAlias = Literal["output", "guide", "limit"]
 
 NOTHING = "Nothing is proved of this output"
 FREE = (
-    f"{NOTHING}. The network has a free part, and the theorem is only about the limit of running on for ever. For a "
-    "guarantee, wrap an imaging network in ts.imaging.Confined, or let a firmly nonexpansive prox such as prox-gray do "
-    "the learning."
+    f"{NOTHING}. The network has a free part, whose weights are unconstrained, and the theorem is only about the "
+    "limit that it would reach if it ran for ever. For a guarantee, wrap an imaging network in ts.imaging.Confined, "
+    "or let a firmly nonexpansive prox such as prox-gray do the learning."
 )
 UNBOUNDED = (
     f"{NOTHING}: the theorem is only about the limit of the iteration. A bound needs a data term or a prior that is "
     "strongly monotone, an Unrolled of a method that has a gain bound, or ts.imaging.Confined."
 )
-UNKNOWN = f"{NOTHING}, nor of a limit, since a hypothesis is unknown. ts.audit can measure its gain."
+UNKNOWN = (
+    f"{NOTHING}, nor of the iteration's limit, since a hypothesis is unknown. ts.audit can measure the network's gain."
+)
 AROUND = (
     f"{NOTHING}, since the code around its splitting networks is not checked. For a guarantee, certify such a network "
     "by itself, or wrap an imaging module in ts.imaging.Confined."

@@ -50,10 +50,11 @@ def notes_on(plan: Plan) -> list[str]:
         notes.append("This method's map is Fejér monotone, but it need not be nonexpansive.")
     if depends_on_step(plan.ops):
         notes.append(
-            "A plug-and-play map is the resolvent of another operator at each step, so the limit depends on it."
+            "A plug-and-play map stands for a different operator at each step size, so the limit depends on the step "
+            "size."
         )
     if plan.method.step_moves_solution:
-        notes.append("The step is part of this method's problem, so the limit depends on it.")
+        notes.append("The step is part of this method's problem, so the limit depends on the step.")
     return notes
 
 

@@ -22,20 +22,22 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
         kinds = " or ".join(sorted({status.name.lower() for status, _ in run.hopeless.values()}))
         message = (
             f"{subject} did not converge: the problem may have no solution, and was found {kinds} in "
-            f"{len(run.hopeless)} of {len(missed)} samples. A solve's status says which, and its certificate shows why."
+            f"{len(run.hopeless)} of {len(missed)} samples. In the result of ts.solve, status says which samples, and "
+            "certificate holds the vector that shows it."
         )
     elif not residual.isfinite().all():
         message = (
-            f"{subject} did not converge: it met NaN or infinity. Check the weights and the data, and check any "
-            "constant that you declared with torchsplit.audit."
+            f"{subject} did not converge: it met NaN or infinity. Check the weights and the data, and use "
+            "torchsplit.audit to test any constant that you declared."
         )
     else:
         worst = float(residual.max())
         if run.error is not None and (refused := missed & (run.residual <= options.tol)).any():
             remedy = (
-                f"But the backward error is {float(run.error[refused].max()):.0e}, against √tol: the problem may have "
-                "no solution, or a step is short, or the unknowns are in unlike units. Raise max_iter, use float64, "
-                "or let the solve choose its steps."
+                f"But the backward error is {float(run.error[refused].max()):.0e}, and must be at most √tol: the "
+                "iterates hardly move, yet they do not solve the problem. The problem may have no solution, a step "
+                "may be too short, or the unknowns may have very different scales. Raise max_iter, use float64, or "
+                "leave the steps at None."
             )
         elif run.stalled is not None and run.stalled[missed].any():
             cause = "the solution may not be unique" if prefix else "the problem may have no solution"

@@ -183,7 +183,10 @@ def _solved(lifting: Lifting, goal: Goal) -> tuple[Tensor, Ending]:
         refuse_mapping(t, "A Projection without a depth")
         refuse_tangent(t, "A Projection without a depth")
     if not is_concrete(lifting.origin):
-        raise RuntimeError("A Projection stops by the values that it meets. To trace or export it, give it a depth.")
+        raise RuntimeError(
+            "Without a depth, a Projection's number of iterations depends on the data. To trace or export it, give "
+            "it a depth."
+        )
     end = converge(lifting, goal)
     if end.empty.any():
         sample = int(end.empty.int().argmax())

@@ -224,7 +224,8 @@ def _adjoint_state(pull: Pull, slope: Callable[[Vector], Vector], g: Vector, goa
     if not (residual[~done] <= tol**0.5).all():
         warn_caller(
             f"The gradient of a Projection did not converge in max_iter={goal.max_iter} iterations: its residual is "
-            f"{float(residual[~done].max()):.0e}. The constraints that bind may be nearly dependent. Raise max_iter.",
+            f"{float(residual[~done].max()):.0e}. The constraints that are active at the answer may be almost "
+            "linearly dependent. Raise max_iter.",
             ConvergenceWarning,
         )
     return best

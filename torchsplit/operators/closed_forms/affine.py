@@ -95,7 +95,9 @@ class Affine(ClosedForm):
         require(
             is_monotone(given),
             f"{self._name('M')} is not monotone: its symmetric part has a negative eigenvalue.",
-            lambda: f"The least is {show(least.min())}. A matrix of the form RRᵀ + K − Kᵀ is always monotone.",
+            lambda: (
+                f"The smallest eigenvalue is {show(least.min())}. A matrix of the form RRᵀ + K − Kᵀ is always monotone."
+            ),
         )
         if self.always_symmetric:
             beta = values[..., -1].clamp_min(0) * (1 + slack)

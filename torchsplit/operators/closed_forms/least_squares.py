@@ -176,7 +176,8 @@ class LeastSquares(MonotoneOperator):
         root = condition.sqrt()
         require(
             root / 2 * (root.log() + math.log(2 / self._tolerance())) <= count,
-            "A traced LeastSquares resolvent needs more conjugate gradients at this step. Give it max_iter.",
+            "A traced LeastSquares resolvent runs a fixed number of iterations, and needs more conjugate gradients "
+            "at this step. Give it max_iter, as in LeastSquares(H, y, max_iter=...).",
         )
         return count
 

@@ -79,7 +79,10 @@ class SparseAffine(ClosedForm):
 
     def resolvent(self, x: Tensor, gamma: Scalar) -> Tensor:
         if not can_factor(x):
-            raise ValueError("A sparse matrix's resolvent runs eagerly on the CPU. Use the operator as C, or go dense.")
+            raise ValueError(
+                "A sparse matrix's resolvent runs eagerly on the CPU, and nowhere else. Use the operator as C, or "
+                "convert the matrix to a dense one."
+            )
         op = self._for(x)
         solve, part = op._solve if gamma is op._step else op._solver(as_scalar(gamma, x)), op.linear_part()
         u = x if op.b is None else x - per_sample(gamma, x) * op.b

@@ -34,8 +34,8 @@ def read_decay(rate: Scalar, lead: Scalar) -> Decay:
         return worst_rate, worst_lead
     if is_captured(like):
         raise RuntimeError(
-            "A resolvent that takes an inner iteration reads its number of steps, so a CUDA graph cannot capture it. "
-            "Give the operator as C, or use torch.compile."
+            "A resolvent that takes an inner iteration reads its number of steps from the device, so a CUDA graph "
+            "cannot capture it. Give the operator as C, or use torch.compile."
         )
     return tuple(torch.stack([worst_rate, worst_lead]).tolist()) if is_concrete(worst_rate) else (0.0, 1.0)
 
