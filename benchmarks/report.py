@@ -1,4 +1,4 @@
-"""Run the device tests and the speed benchmark on your GPU, and print a report to send with an issue.
+"""Run the device tests, a short fit and the speed benchmark on your GPU, and print a report to send with an issue.
 
     pip install -e ".[test,benchmarks]"
     python benchmarks/report.py [--device cuda] [--only JOB ...]
@@ -11,6 +11,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,7 +19,7 @@ import torch
 
 ROOT = Path(__file__).parents[1]
 UTF8 = os.environ | {"PYTHONUTF8": "1"}
-JOBS = ("iterating", "denoising", "training", "restoring", "overhead", "kernels")
+JOBS = ("iterating", "denoising", "training", "restoring", "scanners", "programs", "overhead", "kernels")
 
 
 def section(title: str, *command: str) -> tuple[str, bool]:
@@ -45,6 +46,9 @@ def main() -> int:
         f"torch {torch.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}"
     )
     parts = [section("Device tests", "-m", "pytest", "-q", "--tb=line", "--disable-warnings", "-k", "cuda")]
+    with tempfile.TemporaryDirectory() as folder:
+        fit = "fit", "--config", "quick", "--trainer.max_steps", "20", "--device", args.device, "--out", f"{folder}/run"
+        parts.append(section("A short fit", "-m", "torchsplit", *fit))
     parts += [section(job, "benchmarks/speed.py", "--device", args.device, "--only", job) for job in args.only]
     report = "\n\n".join([head, *[text for text, _ in parts]]) + "\n"
     (ROOT / "runs").mkdir(exist_ok=True)

@@ -44,7 +44,7 @@ def with_scikit_image(y: Tensor, iterations: int) -> Tensor:
     return torch.as_tensor(x).reshape(y.shape).to(y)
 
 
-def with_deepinv(y: Tensor, iterations: int, step: float = 0.01, relaxation: float = 1.99) -> Tensor:
+def with_deepinv(y: Tensor, iterations: int, step: float, relaxation: float) -> Tensor:
     return TVDenoiser(tau=step, rho=relaxation, n_it_max=iterations, crit=0)(y, ths=WEIGHT)
 
 
@@ -93,9 +93,8 @@ def run(bench: Bench) -> str:
         "torchsplit, `compile=True`": (partial(ours, compile=True), 100),
         "torchsplit, eager": (partial(ours, compile=False), 100),
         f"PyProximal `PrimalDual`, τ tuned to {pyproximal_step}": (partial(with_pyproximal, step=pyproximal_step), 170),
-        "scikit-image `denoise_tv_chambolle`": (with_scikit_image, 900),
+        "scikit-image `denoise_tv_chambolle`": (with_scikit_image, 1100),
         f"deepinv `TVDenoiser`, ρ = 1.8, τ tuned to {deepinv_step}": (partial(tuned_deepinv, step=deepinv_step), 100),
-        "deepinv `TVDenoiser`, defaults": (with_deepinv, 450),
     }
     curves = {name: fewest(solver, y, best, start) for name, (solver, start) in solvers.items()}
     works = {name: partial(solver, y, curves[name][-1][0]) for name, (solver, _) in solvers.items()}

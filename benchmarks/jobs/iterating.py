@@ -1,4 +1,4 @@
-"""An iteration that has no kernel of its own: anisotropic total variation in a box, 512 × 512."""
+"""A compiled iteration: anisotropic total variation in a box, 512 × 512."""
 
 import warnings
 from functools import partial
@@ -16,8 +16,12 @@ WEIGHT = NOISE = 0.1
 ITERATIONS = 400
 
 
-def ours(y: Tensor, compile: bool) -> Tensor:
-    method = ts.CondatVu(A=ts.Box(0.0, 1.0), B=ts.L1(WEIGHT), L=ts.Gradient(), C=ts.LeastSquares(ts.Identity(), y))
+class UsersGradient(ts.Gradient):
+    """A user's class sends the step to `torch.compile`."""
+
+
+def ours(y: Tensor, compile: bool, gradient: type[ts.Gradient] = ts.Gradient) -> Tensor:
+    method = ts.CondatVu(A=ts.Box(0.0, 1.0), B=ts.L1(WEIGHT), L=gradient(), C=ts.LeastSquares(ts.Identity(), y))
     with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
         return ts.solve(method, y, tol=0, max_iter=ITERATIONS, accelerate=False, compile=compile).x
 
@@ -44,11 +48,13 @@ def run(bench: Bench) -> str:
     y = clean + NOISE * torch.randn_like(clean)
     works = {
         "torchsplit, `compile=True`": partial(ours, y, True),
+        "the same, left to `torch.compile`": partial(ours, y, True, UsersGradient),
         "torchsplit, eager": partial(ours, y, False),
         "PyProximal `PrimalDual`": partial(with_pyproximal, y),
     }
-    first = {name: bench.once(work) for name, work in works.items()}
-    require_agreement("PyProximal", with_pyproximal(y), ours(y, True), 2e-3)
+    first, results = bench.first(works)
+    for name, x in results.items():
+        require_agreement(name, x, results["torchsplit, eager"], 2e-3)
     times = bench.race(works, 5)
     base = next(iter(times.values()))
     rows = [[name, duration(first[name]), duration(t / ITERATIONS), f"{t / base:.1f}×"] for name, t in times.items()]

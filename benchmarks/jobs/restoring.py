@@ -17,7 +17,7 @@ def run(bench: Bench) -> str:
     # Its time does not depend on its weights, so none are downloaded.
     dncnn = DnCNN(1, 1, depth=17, pretrained=None).eval().to(bench.device, memory_format=torch.channels_last)
     works = {"DnCNN, `channels_last`": partial(dncnn, y.to(memory_format=torch.channels_last))}
-    for name in ("fast-gray", "adaptive-gray", "firm-gray"):
+    for name in ("fast-gray", "prox-gray", "adaptive-gray", "stable-gray", "firm-gray"):
         works[f"`{name}`"] = partial(ts.load(name).to(bench.device), y, sigma=25 / 255)
     H = ts.Blur(ts.imaging.shake_kernel(19)).to(bench.device)
     blurred = H(clean)

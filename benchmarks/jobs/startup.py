@@ -32,5 +32,5 @@ def run(bench: Bench) -> str:
             "`torchsplit restore`, one 512² file": ["-m", "torchsplit", *restore],
         }
         launch = partial(subprocess.run, check=True, capture_output=True)
-        times = bench.race({name: partial(launch, [sys.executable, *command]) for name, command in commands.items()}, 7)
+        times = bench.race({name: partial(launch, [sys.executable, *command]) for name, command in commands.items()}, 5)
     return table("Whole processes.", ["command", "time"], [[name, duration(time)] for name, time in times.items()])

@@ -13,16 +13,25 @@ from skimage import data
 
 @dataclass
 class Bench:
-    """Where jobs run, and where they write."""
+    """Where jobs run, and where they write, and the folder of data sets if there is one."""
 
     device: torch.device
     out: Path
+    data: Path | None = None
 
     def once(self, work: Callable[[], Any]) -> float:
         """The seconds that one call takes."""
         start = self._now()
         work()
         return self._now() - start
+
+    def first(self, contenders: dict[str, Callable[[], Any]]) -> tuple[dict[str, float], dict[str, Any]]:
+        """The time and the result of each one's first call."""
+        times, results = {}, {}
+        for name, work in contenders.items():
+            start, results[name] = self._now(), work()
+            times[name] = self._now() - start
+        return times, results
 
     def warm(self, work: Callable[[], Any], repeats: int = 5) -> float:
         """The median of several calls."""

@@ -81,7 +81,7 @@ def loosest(task: Task, build: Callable[..., Callable[[Tensor], Tensor]], exact:
 def compare(bench: Bench, task: Task, title: str, nets: dict[str, Callable[[Tensor], Tensor]]) -> str:
     works = {name: partial(task.gradient, net) for name, net in nets.items()}
     first = {name: bench.once(work) for name, work in works.items()}
-    times = bench.race(works)
+    times = bench.race(works, 3)
     base = next(iter(times.values()))
     rows = [[name, duration(first[name]), duration(times[name]), f"{times[name] / base:.1f}×"] for name in nets]
     return table(title, ["network", "first call", "step", "against the first"], rows)
