@@ -11,14 +11,14 @@ model:
   validation_noise: [25]
   noise_weighting: 1.0
   learning_rate: 0.04
-  rate_factors: {"*.L.weight": 0.5, "exponent": 0.3}
+  rate_factors: {"*.L.weight": 0.5, "*.L.taper": 0.3, "exponent": 0.3}
   average_decay: 0.99
 data:
   patch_size: 44
   batch_size: 3
   batches_per_epoch: 300
-  graphics: 0.05
-  dyes: 0.04
+  graphics: 0.03
+  dyes: 0.02
   validation_crop: 128
   validation_images: 16
 trainer:

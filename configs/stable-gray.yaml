@@ -5,20 +5,20 @@ model:
   restorer:
     class_path: torchsplit.imaging.FirmRestorer
     init_args:
-      {channels: 1, filters: 48, kernel_size: 7, max_gain: 32, groups: 16, window: 3,
+      {channels: 1, filters: 80, kernel_size: 9, max_gain: 32, groups: 16, window: 3,
        amplification: 2, orthogonal: true, scales: 1}
   noise: [1, 50]
   validation_noise: [25]
   noise_weighting: 1.0
   learning_rate: 0.04
-  rate_factors: {"*.L.weight": 0.5, "exponent": 0.3}
+  rate_factors: {"*.L.weight": 0.5, "*.L.taper": 0.3, "exponent": 0.3}
   average_decay: 0.99
 data:
   patch_size: 44
   batch_size: 4
   batches_per_epoch: 300
-  graphics: 0.04
+  graphics: 0.02
   validation_crop: 128
   validation_images: 16
 trainer:
-  max_steps: 3600
+  max_steps: 2400
