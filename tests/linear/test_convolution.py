@@ -167,7 +167,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("kernel", [(1, 5, 5), (1, 1, 4), (3, 2, 3)])
+@pytest.mark.parametrize("kernel", [(1, 5, 5), (1, 1, 4), (3, 2, 3), (3, 5, 6)])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_adjoint_by_bands_equals_the_plain_formula(kernel, compiled, monkeypatch):
     monkeypatch.setattr(correlation, "LARGE", 0)

@@ -113,6 +113,11 @@ class SoftClip(_EachResponse):
         floor, precision = self._ready or self._coefficients(u)
         return u * torch.addcmul(floor, (u * u.conj()).real, precision).rsqrt()
 
+    def on_rows(self, u: Tensor, rows: slice) -> Tensor:
+        """The result for a band of real responses, in their place."""
+        floor, precision = self._ready or self._coefficients(u)
+        return u.mul_(torch.addcmul(floor / precision, u, u).rsqrt_()).mul_(precision.rsqrt())
+
     def _coefficients(self, u: Tensor) -> tuple[Tensor, ...]:
         (threshold,) = super()._coefficients(u)
         inverse = 1 + torch.exp(-bounded(follow(self.raw_weight, u, "The prior"), 15.0)).reshape(threshold.shape[1:])

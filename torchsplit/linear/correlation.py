@@ -88,6 +88,8 @@ def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
             return torch.ops.torchsplit.scatter(u, weight)
         if u.numel() >= LARGE:
             return _scatter(u, weight)
+    elif u.is_cpu and u.ndim == 4 and not torch.compiler.is_compiling() and 12 <= math.prod(weight.shape[1:3]) <= 16:
+        return _by_lines(u, weight)
     steps, kernel, dims = strides(weight), weight.shape[2:], u.ndim - 2
     sizes = _spread_shape(u, weight)[2:]
     # Without the extra padding a last, partial stride would be dropped.
@@ -126,6 +128,20 @@ def _scatter(u: Tensor, weight: Tensor) -> Tensor:
         for i in range(tall):
             out.narrow(2, top + i, band.shape[2]).add_(lines[:, :, i])
     assert out is not None
+    return out
+
+
+def _by_lines(u: Tensor, weight: Tensor) -> Tensor:
+    """The adjoint of larger filters on a CPU: a convolution along the rows gives a plane for each of their lines.
+
+    This pays where those planes nearly fill the 16 channels that a convolution makes at once.
+    """
+    channels, tall, wide = weight.shape[1:]
+    lines = channels_last(weight.flatten(1, 2).transpose(0, 1).flip(2)[:, :, None])
+    planes = F.conv2d(u, lines, padding=(0, wide - 1)).unflatten(1, (channels, tall))
+    out = planes.new_zeros(_spread_shape(u, weight))
+    for i in range(tall):
+        out.narrow(2, i, u.shape[2]).add_(planes[:, :, i])
     return out
 
 
