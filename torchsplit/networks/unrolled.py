@@ -19,7 +19,7 @@ from ..iterations.wrappers.safeguarded import warn_if_never_taken
 from ..precision import full_precision, full_precision_backward
 from ..spaces import Vector, as_lists, leaves
 from .engine.compiled import stepper
-from .engine.heap import release_free_memory
+from .engine.heap import release_free_memory, reusing_memory
 from .engine.loop import require_same_space
 from .solver import Solution, require_iteration, warm_point
 
@@ -146,7 +146,7 @@ class Unrolled(nn.Module):
     ) -> list[Vector]:
         x0, count = as_start(x0), self.depth if depth is None else depth
         require_count("depth", count)
-        with full_precision(leaves(x0)[0].device):
+        with full_precision(leaves(x0)[0].device), reusing_memory(x0):
             with checks_together():
                 layers, plans = self._bind(x0, count, operators)
             state, outputs, states, taken, watched = plans[0].start(x0), [], [], [], is_watched()

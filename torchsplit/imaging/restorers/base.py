@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...checks import is_concrete, require, require_finite, require_same_device, show, warn_caller
 from ...iterations.wrappers.base import layers_of
 from ...linear.base import Identity, LinearOperator
+from ...networks.engine.heap import reusing_memory
 from ...networks.solver import Solution, solve
 from ...operators.base import MonotoneOperator
 from ...precision import full_precision
@@ -95,8 +96,9 @@ class Restorer(nn.Module):
         Returns:
             Images with the shape of ``operator.adjoint(y)``, not clipped.
         """
-        network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint, spacing))
-        return network(x0, **operators)
+        with reusing_memory(y):
+            network, x0, operators = self.problem(y, sigma, operator, **_options(strength, guide, constraint, spacing))
+            return network(x0, **operators)
 
     def solve(
         self,

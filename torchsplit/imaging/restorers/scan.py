@@ -12,6 +12,7 @@ from ...linear.base import Identity, LinearOperator
 from ...linear.fourier import AsComplex
 from ...linear.gradient import Gradient
 from ...linear.mask import Mask
+from ...networks.engine.heap import reusing_memory
 from ...operators.base import MonotoneOperator
 from ...operators.calculus.composite import Composite
 from ...operators.closed_forms.least_squares import LeastSquares
@@ -84,8 +85,9 @@ class ScanRestorer(GuidedRestorer):
         self, y: Tensor, sigma: Scalar | None = None, operator: LinearOperator | None = None, **options: Any
     ) -> Tensor:
         """As `Restorer.forward`, in any units. In training mode the last stage is cut short like the others."""
-        network, x0, operators = self.problem(y, sigma, operator, **options)
-        return x0 if self._stops_short(operators) else network(x0, **operators)
+        with reusing_memory(y):
+            network, x0, operators = self.problem(y, sigma, operator, **options)
+            return x0 if self._stops_short(operators) else network(x0, **operators)
 
     def _stops_short(self, operators: dict[str, Any]) -> bool:
         return self.training and "A" not in operators

@@ -14,6 +14,7 @@ from ...spaces import Vector, leaves, select
 from .anderson import Anderson
 from .compiled import sweeper
 from .gauge import DRIFT, Gauge
+from .heap import reusing_memory
 from .options import Options
 from .pace import pace_of
 from .run import Change, Run, Status, Verdict
@@ -234,7 +235,8 @@ def iterate(
     budget: Tensor | None = None,
 ) -> Run:
     """Iterate until every sample has a verdict, or has used ``max_iter`` iterations or its own ``budget``."""
-    return Loop(plan, state, options, advice, budget).finish(callback)
+    with reusing_memory(state.point):
+        return Loop(plan, state, options, advice, budget).finish(callback)
 
 
 def require_same_space(start: Vector, after: Vector) -> None:
