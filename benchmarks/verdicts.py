@@ -1,6 +1,7 @@
 """Are the verdicts of `solve` and `solve_qp` true? Each is checked against Clarabel or a known answer.
 
     python benchmarks/verdicts.py --problems 5000
+    python benchmarks/verdicts.py --cost
 
 "Solved" is false if there is no solution, or if the cost or a constraint is off by more than 1%, in units in which the
 problem is well scaled. "Infeasible" and "unbounded" are false unless the problem is just that.
@@ -13,9 +14,12 @@ import warnings
 from collections import Counter
 from itertools import count
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
+
+import torchsplit as ts
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.families import FAMILIES, Draw
@@ -51,14 +55,50 @@ def outcomes(family, seed, **options):
             yield Counter(dict(zip(COLUMNS, map(int, (*facts, not solvable and status == sample.truth)), strict=True)))
 
 
+def cost():
+    """What the verdict adds to an ordinary solve, beside the same solve by its residual alone."""
+
+    def lasso(rows, unknowns, batch):
+        H = torch.randn(rows, unknowns) / unknowns**0.5
+        y = (torch.randn(batch, unknowns) * (torch.rand(batch, unknowns) < 0.05)) @ H.T + 0.01 * torch.randn(
+            batch, rows
+        )
+        method, x0 = ts.ForwardBackward(ts.L1(0.05)), torch.zeros(batch, unknowns)
+        return lambda: ts.solve(method, x0, C=ts.LeastSquares(ts.Matrix(H.clone()), y))
+
+    def seconds(job):
+        start = time.process_time()
+        job()
+        return time.process_time() - start
+
+    torch.manual_seed(0)
+    image = torch.rand(1, 1, 256, 256)
+    denoising = ts.ChambollePock(ts.SquaredL2(center=image), ts.GroupL2(0.1, dim=1), ts.Gradient())
+    jobs = {
+        "a lasso of 100 unknowns": lasso(80, 100, 1),
+        "64 such lassos": lasso(80, 100, 64),
+        "a lasso of 1,000 unknowns": lasso(1100, 1000, 1),
+        "total variation at 256 × 256": lambda: ts.solve(denoising, image, tol=1e-4),
+    }
+    print("| problem | by the residual alone | the verdict adds |\n|---|---|---|")
+    for name, job in jobs.items():
+        bare = mock.patch("torchsplit.networks.settling.pieces_of", lambda *_: None)(job)
+        with torch.no_grad():
+            judged, alone = np.median([(seconds(job), seconds(bare)) for _ in range(21)], axis=0)
+        print(f"| {name} | {1e3 * alone:.0f} ms | {1e3 * (judged - alone):.1f} ms, or {judged / alone - 1:.0%} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--problems", type=int, default=5000, help="in all, shared evenly among the families")
     parser.add_argument("--seed", type=int, default=0, help="that of each family's first call")
     parser.add_argument("--families", nargs="+", choices=[family.__name__ for family in FAMILIES])
     parser.add_argument("--no-fallback", action="store_true", help="leave each problem of `solve` to its method")
+    parser.add_argument("--cost", action="store_true", help="time the verdict instead")
     args = parser.parse_args()
     torch.set_num_threads(1)
+    if args.cost:
+        return cost()
     families = [family for family in FAMILIES if family.__name__ in (args.families or [family.__name__])]
     print("| family |", " | ".join(COLUMNS), "| seconds |\n" + "|---" * (len(COLUMNS) + 2) + "|")
     total, faults = Counter(), []

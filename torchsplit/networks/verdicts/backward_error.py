@@ -24,7 +24,7 @@ from .sizes import Sizes, least, worst
 WITHIN = 0.03
 """The weight of what cancels within one term, such as the products in a row of ``Lx``."""
 SMALL = 1e-4
-"""No other steps are tried for an error below this."""
+"""No other steps are tried for an error below this, or below ten times this in an image, where they are dear."""
 NOISE = 1e-12
 """Data below this share of the largest give no scale, since they may be zeros that were computed."""
 
@@ -46,7 +46,7 @@ class BackwardError:
     def __init__(self, pieces: list[Piece], like: Vector) -> None:
         self.pieces, self.zero = pieces, zeros_like(like)
         self.sizes, self.eps = Sizes(_is_image(pieces, like)), torch.finfo(norm(like).dtype).eps
-        self.within = 1.0 if self.sizes.by_norm else WITHIN
+        self.within, self.small = (1.0, 10 * SMALL) if self.sizes.by_norm else (WITHIN, SMALL)
         self.smooth = [(piece, T) for piece in pieces for T in piece.smooth]
         self.forces = [partial(_force, *pair) for pair in self.smooth]
         self.at_zero = [blockwise(lambda t: t.nan_to_num(0, 0, 0), F(self.zero)) for F in self.forces]
@@ -61,12 +61,17 @@ class BackwardError:
         error = self._at(x, dual)
         if self._may_fall(error):  # Nothing is small beside a solution at the origin, so the data give the scale.
             near = (self.sizes(x).amax(1, keepdim=True) / least(*self._data[:2]).nan_to_num(1, 1)).squeeze(1)
-            if ((error > SMALL) & (near < error.clamp_max(0.1))).any():
-                error = torch.where(near < 0.1, _lesser(error, self._at(self.zero, dual).maximum(near)), error)
+            if ((error > self.small) & (near < error.clamp_max(0.1))).any():
+                error = torch.where(near < 0.1, self._lesser(error, self._at(self.zero, dual).maximum(near)), error)
         return error + 0 * norm(x)
 
     def _may_fall(self, error: Tensor) -> bool:
-        return not (error <= SMALL).all() if is_free_to_read(error) or not self.sizes.by_norm else bool(self.kinked)
+        return (
+            not (error <= self.small).all() if is_free_to_read(error) or not self.sizes.by_norm else bool(self.kinked)
+        )
+
+    def _lesser(self, error: Tensor, other: Tensor) -> Tensor:
+        return torch.where(error <= self.small, error, torch.fmin(error, other))
 
     def _at(self, x: Vector, dual: Vector | None) -> Tensor:
         """The least error over a few steps, and over the case that each term vanishes by itself."""
@@ -98,7 +103,7 @@ class BackwardError:
         vanishing = [None] * all(takes_any_step(piece.kink) for piece in self.kinked) * bool(self.kinked)
         for stretch in (*vanishing, *[1e-2, 1e-4, 1e2] * (varied and not self.sizes.by_norm)):
             if self._may_fall(error):
-                error = _lesser(error, attempt(stretch)[0])
+                error = self._lesser(error, attempt(stretch)[0])
         return error
 
     def _smooth(self, x: Vector) -> _Smooth:
@@ -268,10 +273,6 @@ def _force(piece: Piece, T: Any, x: Vector) -> Vector:
 def _floor(floor: Tensor, sizes: Tensor) -> Tensor:
     largest = sizes.amax(1, keepdim=True)
     return floor.clamp(1e-10 * largest, WITHIN * largest).clamp_min(torch.finfo(sizes.dtype).tiny ** 0.75)
-
-
-def _lesser(error: Tensor, other: Tensor) -> Tensor:
-    return torch.where(error <= SMALL, error, torch.fmin(error, other))
 
 
 def _is_image(pieces: list[Piece], x: Vector) -> bool:
