@@ -25,6 +25,7 @@ nav:
       - confinement.md
       - projection.md
       - programs.md
+      - layers.md
       - training.md
       - blocks.md
       - checkpoints.md

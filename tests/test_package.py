@@ -62,7 +62,7 @@ def test_no_imports_go_in_a_circle():
 def test_solving_loads_no_heavy_library():
     script = (
         "import sys, torchsplit as ts; assert 'torch' not in sys.modules; ts.solve, ts.load, ts.learned.Ridge;"
-        "print([m for m in ('lightning', 'matplotlib', 'skimage', 'torchvision') if m in sys.modules])"
+        "print([m for m in ('cvxpy', 'lightning', 'matplotlib', 'skimage', 'torchvision') if m in sys.modules])"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=PACKAGE.parent)
     assert result.stdout.strip() == "[]", result.stderr

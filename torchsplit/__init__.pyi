@@ -76,9 +76,11 @@ from .linear import Stack as Stack
 from .linear import Wavelet as Wavelet
 from .networks import Certificate as Certificate
 from .networks import ConvergenceWarning as ConvergenceWarning
+from .networks import CvxpyLayer as CvxpyLayer
 from .networks import Equilibrium as Equilibrium
 from .networks import PerLayer as PerLayer
 from .networks import Projection as Projection
+from .networks import QuadraticProgram as QuadraticProgram
 from .networks import Snapshot as Snapshot
 from .networks import Solution as Solution
 from .networks import Unrolled as Unrolled

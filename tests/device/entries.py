@@ -176,6 +176,34 @@ def solve_qp(on):
     return lambda: with_gradient(ts.solve_qp(P, q, A, -0.1, 0.1).x, q)
 
 
+@entry(60, 20)
+def QuadraticProgram(on):
+    import scipy.sparse
+
+    n = 30_000  # Dense, its matrices would take 7 GB each.
+    qp, q = ts.QuadraticProgram(scipy.sparse.identity(n), scipy.sparse.identity(n)), on(torch.randn(1, n))
+    return lambda: with_gradient(qp(q.requires_grad_(), 0.0, None, tol=1e-3).x, q)
+
+
+def ball():
+    import cvxpy as cp
+
+    x, y = cp.Variable(3), cp.Parameter(3)
+    return ts.CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.norm(x) <= 1, cp.sum(x) == 1]), [y], [x])
+
+
+@entry(10000, 220)
+def CvxpyLayer(on):
+    layer, y = ball(), on(3 * torch.randn(2, 3)).requires_grad_()
+    return lambda: with_gradient(layer(y)[0], y)
+
+
+@entry(1300, 25)
+def UnrolledProgram(on):
+    net, y = on(shaken(ball().unrolled(5, start=nn.Linear(3, 4)), 0.02)), on(torch.randn(2, 3)).requires_grad_()
+    return lambda: with_gradient(net(y)[0], y)
+
+
 @entry(5000, 46)
 def Projection(on):
     z, plane = on(torch.randn(2, 4)).requires_grad_(), on(ts.AffineSet(torch.ones(1, 4), 1.0))

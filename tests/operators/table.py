@@ -137,7 +137,7 @@ SETS = [
         lambda t: ts.ExponentialCone(dim=1),
         (3, 6),
         lambda z: [0, cp.ExpCone(z[0], z[1], z[2])],
-        skip=("compiles_to_one_graph",),  # Its steps take seconds to trace. The unrolled layers' export traces them.
+        skip=("compiles_to_one_graph",),  # Its steps take seconds to trace.
     ),
     *real_and_complex(
         "SemidefiniteCone",

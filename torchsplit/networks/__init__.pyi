@@ -6,7 +6,10 @@ from .engine.shortcuts import approach as approach
 from .engine.shortfall import ConvergenceWarning as ConvergenceWarning
 from .engine.snapshot import Snapshot as Snapshot
 from .equilibrium import Equilibrium as Equilibrium
-from .programs.front import solve_qp as solve_qp
+from .programs.cvxpy_layer import CvxpyLayer as CvxpyLayer
+from .programs.quadratic import QuadraticProgram as QuadraticProgram
+from .programs.quadratic import solve_qp as solve_qp
+from .programs.unrolled import UnrolledProgram as UnrolledProgram
 from .projection.layer import Projection as Projection
 from .solver import Solution as Solution
 from .solver import backward_error as backward_error

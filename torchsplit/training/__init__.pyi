@@ -4,6 +4,7 @@ from .data import ImageData as ImageData
 from .margins import CertificateMargins as CertificateMargins
 from .muon import Muon as Muon
 from .network import NetworkModule as NetworkModule
+from .own_error import BackwardError as BackwardError
 from .pairs import ImagePairs as ImagePairs
 from .pictures import ValidationPictures as ValidationPictures
 from .restoration import ExtraTask as ExtraTask

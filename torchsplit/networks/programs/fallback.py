@@ -15,13 +15,13 @@ from ...operators.closed_forms.sets import Box, Simplex
 from ...operators.coefficients import spread
 from ...spaces import Blocks, Vector, zeros_like
 from ..engine.run import Run, Status
-from ..verdicts.backward_error import BackwardError
 from ..verdicts.pieces import Piece, by_entries
-from .equilibrated_admm import given, origin, solve_program
+from .optimality import given, origin
 from .program import Program, Rows
-from .scaling import without_rounding
+from .scaling import Scaling
+from .solver import solve_program
 from .systems import Dense, Sparse
-from .terms import Map, given_pieces
+from .terms import Map
 
 NAME = "program solver"
 MOST_ENTRIES = 2**24
@@ -45,8 +45,8 @@ class Fallback:
         self.pieces, self.like = pieces, like
 
     @cached_property
-    def form(self) -> tuple[Program, BackwardError, list[_Block]] | None:
-        """The program, its test and its blocks, or ``None`` if the terms do not offer that."""
+    def form(self) -> tuple[Program, list[_Block]] | None:
+        """The program and its blocks, or ``None`` if the terms do not offer that."""
         x, n, eps = self.like, self.like[0].numel(), torch.finfo(self.like.dtype).eps
         quadratic, blocks = [], []
         for piece in self.pieces:
@@ -68,21 +68,20 @@ class Fallback:
         if (matrices := _sparse(quadratic, maps, x) or _dense(quadratic, maps, x)) is None:
             return None
         rows = [Rows(block.operator, block.like) for block in blocks] or [Rows(Box().prepare(q[:, :1]), 0 * q[:, :1])]
-        test = BackwardError(given_pieces(matrices, q, rows), q)
-        if all(T.slope is not None or not T.as_measurement for T in quadratic):
-            matrices, rounded = without_rounding(matrices, q, eps)
-            falling, q = falling + rounded - q, rounded
-        program = Program(matrices, q, rows, eps)
-        program.falling = program.cost * program.columns * falling
-        return program, test, blocks
+        rounded = all(T.slope is not None or not T.as_measurement for T in quadratic)
+        program = Program(Scaling(matrices, [(block.size, block.group) for block in rows], eps * rounded), q, rows, eps)
+        program.falling = program.cost * program.columns * falling + (program.q - program.cost * program.columns * q)
+        return program, blocks
 
     def solve(self, x: Tensor, tol: float, budget: Tensor) -> tuple[Run, Tensor, Vector | None]:
         """The solver's run from ``x``, its answer and that answer's element of ``B``."""
         assert self.form is not None
-        program, test, _ = self.form
+        program = self.form[0]
         start = origin(program, x.double().nan_to_num(0, 0, 0).reshape(len(x), -1))
         # It aims well below the tolerance, since the problems that reach it are those that magnify an error.
-        run, point = solve_program(program, test, start, max(min(tol / 1000, 1e-8), 1e-12), budget)
+        run, point, _ = solve_program(
+            program.parts(), start, program.first_step, max(min(tol / 1000, 1e-8), 1e-12), budget
+        )
         for n, (status, v) in run.hopeless.items():
             v = (v / v.norm()).expand(len(x), -1)
             if status == Status.UNBOUNDED:
@@ -99,7 +98,7 @@ class Fallback:
         duals = []
         for piece in (piece for piece in self.pieces if piece.letter == "B"):
             total = zeros_like(piece.image(self.like))
-            for block, y in zip(self.form[2], ys, strict=False):
+            for block, y in zip(self.form[1], ys, strict=False):
                 if block.piece is piece:
                     rows = y if block.own else Map(_matrices(block.matrix)).adjoint(y)
                     total = total + rows.reshape(total.shape).to(total.dtype)

@@ -1,13 +1,11 @@
 """The optimality conditions of a quadratic program on its active rows: exact solutions, and their gradients."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ...linear.conjugate import descend
 from ...spaces import select
-from .program import Program
+from .program import Point, Program
 from .systems import Dense, Solver
 
 REFINEMENTS = 6
@@ -15,28 +13,23 @@ MANY = 16
 """From this many samples on, a shared ``P`` is not factorised again with each sample's active rows."""
 
 
-class Point(NamedTuple):
-    """The unknowns ``x``, a point ``z`` near ``Ax`` in the domain of ``g``, and its multipliers ``y ∈ ∂g(z)``."""
-
-    x: Tensor
-    z: Tensor
-    y: Tensor
-
-
 def solve_conditions(
-    matrices: Dense, active: Tensor, force: Tensor, side: Tensor, x: Tensor, y: Tensor
+    matrices: Dense, active: Tensor, force: Tensor, side: Tensor, x: Tensor, y: Tensor, give: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``Px + Aᵀy = force`` and ``Ax = side`` on the active rows, nearest the given ``x`` and ``y``.
+    """``Px + Aᵀy = force`` and ``Ax − give·y = side`` on the active rows, nearest the given ``x`` and ``y``.
 
     The last result says whether each sample's ``x`` has settled. Along a flat direction it grows with each refinement.
     """
-    data, settled = [active, force, side, x.clone(), y * active], torch.zeros_like(active[:, 0])
-    if len(x) >= MANY and (inverse := matrices.curve_inverse) is not None:
+    data = [active, force, side, x.clone(), y * active, *([] if give is None else [give])]
+    settled = torch.zeros_like(active[:, 0])
+    if len(x) >= MANY and give is None and (inverse := matrices.curve_inverse) is not None:
         *found, settled = _refined(matrices, _by_shared_factor(matrices, inverse, active), 2, 1e-11, *data)
         data[3:] = [select(settled, new, old) for new, old in zip(found, data[3:], strict=True)]
     for some in (~settled).nonzero()[:, 0].split(matrices.chunk) if not settled.all() else ():
         own, part = matrices.only(some), [t[some] for t in data]
-        data[3][some], data[4][some], settled[some] = _refined(own, own.conditions(part[0]), REFINEMENTS, 1e-4, *part)
+        data[3][some], data[4][some], settled[some] = _refined(
+            own, own.conditions(part[0], *part[5:]), REFINEMENTS, 1e-4, *part
+        )
     return data[3], data[4], settled
 
 
@@ -50,11 +43,13 @@ def _refined(
     side: Tensor,
     x: Tensor,
     y: Tensor,
+    give: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, size = x.shape[1], torch.cat([force, side * active], 1).abs().amax(1, keepdim=True)
     change = torch.zeros_like(x)
     for step in range(count + 1):
-        error = torch.cat([force - matrices.curve(x) - matrices.back(y), (side - matrices.image(x)) * active], 1)
+        rest = side - matrices.image(x) if give is None else side - matrices.image(x) + give * y
+        error = torch.cat([force - matrices.curve(x) - matrices.back(y), rest * active], 1)
         going = ~(error.abs() <= 1e-14 * size).all(1, keepdim=True)
         if step == count or not going.any():
             break
@@ -83,7 +78,7 @@ def active_rows(program: Program, point: Point) -> Tensor:
         steps = _even_steps(program, point)
         J, push = program.resolvent(steps), steps * point.y
         active &= (J(point.z + 1.000001 * push) - J(point.z + 0.999999 * push)).abs() <= 1e-8 * push.abs()
-    return active | (program.bounds[0] == program.bounds[1])
+    return active | (program.sets.low == program.sets.high)
 
 
 def polished(program: Program, point: Point, samples: Tensor) -> tuple[Point, Point]:
@@ -103,7 +98,7 @@ def polished(program: Program, point: Point, samples: Tensor) -> tuple[Point, Po
     guess = Point(x, torch.where(stays, free.z, z), torch.where(stays, y, (s - z) / steps))
     if not program.is_box:
         return guess, guess
-    low, high = program.bounds
+    low, high = program.sets[:2]
     y = y.clamp(torch.where(free.z == low, -torch.inf, 0), torch.where(free.z == high, torch.inf, 0)) * active
     z = torch.where(active, free.z, z)
     return Point(x, z, y), Point(x, z, torch.where(active, y, free.z - z))

@@ -1,6 +1,6 @@
 """Units in which a program's rows and columns are of like size, and its data without their rounding."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -11,8 +11,31 @@ from .systems import Dense, Sparse
 
 PASSES = 8
 
+Groups = Sequence[tuple[int, int]]
 
-def equilibration(matrices: Dense, groups: Sequence[slice]) -> tuple[Tensor, Tensor]:
+
+class Scaling:
+    """All that depends on the matrices alone. Their factorisations are kept with ``even``.
+
+    Args:
+        given: ``P`` and ``A``.
+        groups: for each block of rows, its size and how many consecutive rows share a scale.
+        eps: the precision of ``P``, or 0 to take it as exact.
+
+    Attributes:
+        cost, columns, rows: ``c``, ``D`` and ``E``.
+        even: ``cDPD`` and ``EAD``.
+        without_rounding: gives the ``q`` that goes with those.
+    """
+
+    def __init__(self, given: Dense, groups: Groups, eps: float) -> None:
+        self.given, (matrices, self.without_rounding) = given, without_rounding(given, eps)
+        self.columns, self.rows = equilibration(matrices, groups)
+        self.cost = inverse(typical(matrices.diagonal * self.columns**2))
+        self.even = matrices.scaled(self.cost, self.columns, self.rows)
+
+
+def equilibration(matrices: Dense, groups: Groups) -> tuple[Tensor, Tensor]:
     """The scales of the columns and of the rows. Rows in a group share theirs, because their operator mixes them.
 
     Ruiz's passes (2001) even out the largest entries, but where they end depends on the given units. So they start from
@@ -20,15 +43,21 @@ def equilibration(matrices: Dense, groups: Sequence[slice]) -> tuple[Tensor, Ten
     """
     (columns, rows), diagonal = matrices.ones(), matrices.diagonal
     curved = (diagonal > 0).all(1, keepdim=True)
+    used = (matrices.counts > 0).to(rows)
+    # An unknown that is itself an entry of a cone has that cone's units, whichever other rows it is in.
+    entries = (matrices.counts == 1) & (pooled(torch.ones_like(rows), groups, torch.sum) > 1)
     for _ in range(0 if curved.all() else 2 * PASSES):
-        rows = rows / _shared(matrices.means(columns, rows)[1], groups)
+        logs = pooled(matrices.means(columns, rows)[1].log() * used, groups, torch.sum)
+        rows = rows / (logs / pooled(used, groups, torch.sum).clamp_min(1)).exp()
         columns = columns / matrices.means(columns, rows)[0]
     columns = torch.where(curved, inverse(diagonal * inverse(typical(diagonal))).sqrt(), columns)
-    rows = rows * inverse(_shared(matrices.sizes(columns, rows)[1], groups))
+    rows = rows * inverse(pooled(matrices.sizes(columns, rows)[1], groups))
     going = torch.ones_like(columns[:, :1], dtype=torch.bool)
     for _ in range(PASSES):
         curvature, (across, along) = diagonal * columns**2, matrices.sizes(columns, rows)
-        across, along = torch.maximum(curvature * inverse(typical(curvature)), across), _shared(along, groups)
+        if entries.any():
+            across = torch.where((own := matrices.sizes(columns, rows * entries)[0]) > 0, own, across)
+        across, along = torch.maximum(curvature * inverse(typical(curvature)), across), pooled(along, groups)
         columns, rows = columns * inverse(across * going).sqrt(), rows * inverse(along * going).sqrt()
         going = going & (torch.cat([across, along], 1).log2().nan_to_num(0, 0, 0).abs() >= 1).any(1, keepdim=True)
         if not going.any():
@@ -36,36 +65,41 @@ def equilibration(matrices: Dense, groups: Sequence[slice]) -> tuple[Tensor, Ten
     return columns, rows
 
 
-def without_rounding(matrices: Dense, q: Tensor, eps: float) -> tuple[Dense, Tensor]:
-    """The matrices without the eigenvalues of ``P`` that rounding to ``eps`` can explain, and ``q`` to match.
+def without_rounding(matrices: Dense, eps: float) -> tuple[Dense, Callable[[Tensor], Tensor]]:
+    """The matrices without the eigenvalues of ``P`` that rounding to ``eps`` can explain, and what fits ``q`` to them.
 
     A negative one would make the problem nonconvex, and a positive one would give an unbounded problem a minimum. A
     sparse ``P`` is only kept from being indefinite, by a shift of its diagonal.
     """
     P = matrices.P
     if eps < 1e-10:
-        return matrices, q
+        return matrices, torch.clone
     if isinstance(matrices, Sparse):
         from scipy.sparse import diags
 
         size = abs(P.diagonal())
         if is_definite(P + diags(1e-12 * size + (size == 0))):
-            return matrices, q
-        return Sparse(P + diags(entry_noise(abs(P) @ (0 * size + 1), size, torch.float32)), matrices.A), q
+            return matrices, torch.clone
+        return Sparse(P + diags(entry_noise(abs(P) @ (0 * size + 1), size, torch.float32)), matrices.A), torch.clone
     size = P.diagonal(0, -2, -1).clamp_min(0).sqrt()
     unit, identity = inverse(size), torch.eye(P.shape[-1], dtype=P.dtype, device=P.device)
     S = unit[..., None] * P * unit[..., None, :] + identity * (size == 0)[..., None]
     clear = S - 2 * eps * S.abs().sum(-1).amax(-1)[..., None, None] * identity
     if not torch.linalg.cholesky_ex(clear).info.any():
-        return matrices, q
+        return matrices, torch.clone
     values, V = torch.linalg.eigh(S)
     noise = torch.maximum(eps * values[..., -1:], -2 * values[..., :1])
-    null, pull = values <= noise, ((unit * q)[:, None] @ V)[:, 0]
-    # Rounding also turns the flat directions, so that q seems to have a slope along them.
-    reach = torch.where(null, 0, pull / values).norm(dim=1, keepdim=True)
-    level = (pull * null).norm(dim=1, keepdim=True) <= 4 * noise * reach
-    V = size[..., None] * V * null[..., None, :]
-    return Dense(P - (V * values[..., None, :]) @ V.mT, matrices.A), q - ((pull * level)[:, None] @ V.mT)[:, 0]
+    null = values <= noise
+    flat = size[..., None] * V * null[..., None, :]
+
+    def fit(q: Tensor) -> Tensor:
+        # Rounding also turns the flat directions, so that q seems to have a slope along them.
+        pull = ((unit * q)[:, None] @ V)[:, 0]
+        reach = torch.where(null, 0, pull / values).norm(dim=1, keepdim=True)
+        level = (pull * null).norm(dim=1, keepdim=True) <= 4 * noise * reach
+        return q - ((pull * level)[:, None] @ flat.mT)[:, 0]
+
+    return Dense(P - (flat * values[..., None, :]) @ flat.mT, matrices.A), fit
 
 
 def inverse(size: Tensor) -> Tensor:
@@ -80,7 +114,9 @@ def typical(sizes: Tensor) -> Tensor:
     return sizes.clamp_min(0).sort(1, descending=True).values.gather(1, middle).nan_to_num()
 
 
-def _shared(rows: Tensor, groups: Sequence[slice]) -> Tensor:
-    for group in groups:
-        rows[:, group] = rows[:, group].amax(1, keepdim=True)
-    return rows
+def pooled(rows: Tensor, groups: Groups, reduce: Callable[..., Tensor] = torch.amax) -> Tensor:
+    """For each row, the largest value in its group, or another reduction."""
+    parts = []
+    for block, (_, k) in zip(rows.split([size for size, _ in groups], 1), groups, strict=True):
+        parts.append(block if k == 1 else reduce(block.unflatten(1, (-1, k)), 2, True).expand(-1, -1, k).flatten(1))
+    return torch.cat(parts, 1)

@@ -1,7 +1,7 @@
 """The matrices ``P`` and ``A`` of a program in double precision, dense or sparse, and their linear systems."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,6 +13,8 @@ DAMPING = 1e-6
 """ADMM's proximal term, which makes its subproblem solvable for any ``P`` and ``A``."""
 REGULARISATION = 1e-9
 """Makes the optimality conditions solvable. Iterative refinement undoes it."""
+REMEMBERED = 16
+"""How many factorisations a pair of matrices keeps."""
 
 Solver = Callable[[Tensor], Tensor]
 
@@ -20,24 +22,21 @@ Solver = Callable[[Tensor], Tensor]
 class Dense:
     """Tensors, shared or one for each sample. Vectors have shape ``(batch, n)`` or ``(batch, m)``."""
 
-    _last: tuple[Tensor, Tensor] | None = None
-    """The latest steps and their inverses, since most samples keep theirs."""
-
     def __init__(self, P: Any, A: Any) -> None:
         self.P, self.A = P, A
-        self._solvers: dict[tuple[float, bytes], Solver] = {}
+        self.kept: dict[Any, Any] = {}
 
     def curve(self, x: Tensor) -> Tensor:
         """``Px``."""
-        return _times(x, self.P)
+        return times(x, self.P)
 
     def image(self, x: Tensor) -> Tensor:
         """``Ax``."""
-        return _times(x, self.A.mT)
+        return times(x, self.A.mT)
 
     def back(self, y: Tensor) -> Tensor:
         """``Aᵀy``."""
-        return _times(y, self.A)
+        return times(y, self.A)
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -57,13 +56,18 @@ class Dense:
         return (across / counts[0].clamp_min(1)).exp(), (along / counts[1].clamp_min(1)).exp()
 
     @cached_property
+    def counts(self) -> Tensor:
+        """How many entries of each row are not zero, with a batch axis."""
+        return self._entrywise(lambda t: (t != 0).double()).image(self.ones()[0])
+
+    @cached_property
     def _logarithms(self) -> tuple["Dense", list[Tensor], list[Tensor]]:
         pattern, logs = (
             self._entrywise(lambda t: (t != 0).double()),
             self._entrywise(lambda t: t.abs().log().nan_to_num(0, 0, 0)),
         )
         columns, rows = self.ones()
-        return pattern, [logs.back(rows), logs.image(columns)], [pattern.back(rows), pattern.image(columns)]
+        return pattern, [logs.back(rows), logs.image(columns)], [pattern.back(rows), self.counts]
 
     def _entrywise(self, function: Callable[[Tensor], Tensor]) -> "Dense":
         return Dense(self.P, function(self.A))
@@ -86,27 +90,33 @@ class Dense:
     def subproblem(self, step: Tensor, weights: Tensor) -> Solver:
         """The inverse of ``γP + AᵀW²A + σI``. Samples with the same matrices, step and weights share its factors."""
         if not self.is_shared:
-            if self._last is None:
-                self._last = step * torch.nan, step.new_empty(len(step), *self.P.shape[-2:])
-            new, inverses = step != self._last[0], self._last[1].clone()
+            kept = self.kept.get("last")  # Most samples keep their steps.
+            if kept is None or not torch.equal(kept[1], weights):
+                kept = step * torch.nan, weights, step.new_empty(len(step), *self.P.shape[-2:])
+            new, inverses = step != kept[0], kept[2].clone()
             own = self.only(new)
             inverses[new] = own._inverse(step[new, None, None], weights if len(weights) == 1 else weights[new]).mT
-            self._last = step, inverses
-            return lambda u: _times(u, inverses)
-        patterns, kinds = (weights, 0 * step) if len(weights) == 1 else weights.unique(dim=0, return_inverse=True)
-        pairs, groups = torch.stack([step, kinds], 1).unique(dim=0, return_inverse=True)
+            self.kept["last"] = step, weights, inverses
+            return lambda u: times(u, inverses)
+        patterns, kinds = (weights, 0) if len(weights) == 1 else weights.unique(dim=0, return_inverse=True)
+        steps, ranks = step.unique(return_inverse=True)
+        pairs, groups = (ranks * len(patterns) + kinds).unique(return_inverse=True)
         solvers = []
-        for gamma, kind in pairs.tolist():
-            if (key := (gamma, patterns[int(kind)].cpu().numpy().tobytes())) not in self._solvers:
-                self._solvers[key] = self._factor(gamma, patterns[int(kind)])
-            solvers.append(self._solvers[key])
-        order, sizes = groups.argsort(stable=True), groups.bincount().tolist()
-        back = order.argsort()
+        for pair in pairs.tolist():
+            gamma, W = float(steps[pair // len(patterns)]), patterns[pair % len(patterns)]
+            solvers.append(
+                remembered(self.kept, (gamma, *(W != 1).nonzero()[:, 0].tolist()), partial(self._factor, gamma, W))
+            )
         if len(solvers) == 1:
             return solvers[0]
-        return lambda u: torch.cat([solve(part) for solve, part in zip(solvers, u[order].split(sizes), strict=True)])[
-            back
-        ]
+        order, sizes = groups.argsort(stable=True), groups.bincount().tolist()
+        back = order.argsort()
+
+        def solve(u: Tensor) -> Tensor:
+            parts = u.index_select(0, order).split(sizes)
+            return torch.cat([solver(part) for solver, part in zip(solvers, parts, strict=True)]).index_select(0, back)
+
+        return solve
 
     def _inverse(self, step: Any, weights: Tensor) -> Tensor:
         rows = self.A * (weights.squeeze(0) if weights.ndim == 2 else weights)[..., None]
@@ -131,8 +141,8 @@ class Dense:
         """For how many samples the `conditions` are factorised at a time."""
         return max(1, 2**21 // (self.A.shape[-1] + min(self.A.shape[-2:])) ** 2)
 
-    def conditions(self, active: Tensor) -> Solver:
-        """The inverse of nearly ``[[P, Aᵀ], [A, 0]]`` on the active rows."""
+    def conditions(self, active: Tensor, give: Tensor | None = None) -> Solver:
+        """The inverse of nearly ``[[P, Aᵀ], [A, −diag(give)]]`` on the active rows."""
         P, A = self.P, self.A
         count, n = max(1, int(active.sum(1).max())), P.shape[-1]
         kept, order = active.double().sort(dim=1, descending=True, stable=True)
@@ -141,6 +151,8 @@ class Dense:
         K = P.new_zeros(len(active), n + count, n + count)
         K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = P, rows, rows.mT
         K.diagonal(0, 1, 2).add_(REGULARISATION * torch.cat([kept.new_ones(len(kept), n), -torch.ones_like(kept)], 1))
+        if give is not None:
+            K.diagonal(0, 1, 2)[:, n:] -= give.gather(1, order)
         lu, pivots, _ = torch.linalg.lu_factor_ex(K)
 
         def solve(u: Tensor) -> Tensor:
@@ -193,7 +205,7 @@ class Sparse(Dense):
         A.data = function(torch.from_numpy(A.data)).numpy()
         return Sparse(self.P, A)
 
-    def conditions(self, active: Tensor) -> Solver:
+    def conditions(self, active: Tensor, give: Tensor | None = None) -> Solver:
         from scipy.sparse import bmat, diags, identity
 
         def solver(kept: Tensor) -> Solver:
@@ -214,5 +226,15 @@ class Sparse(Dense):
         )
 
 
-def _times(v: Tensor, M: Tensor) -> Tensor:
+def times(v: Tensor, M: Tensor) -> Tensor:
+    """``vᵀM`` for each sample."""
     return v @ M if M.ndim == 2 else torch.bmm(v[:, None], M)[:, 0]
+
+
+def remembered(table: dict[Any, Any], key: Any, make: Callable[[], Any]) -> Any:
+    """What ``make`` gives, from a table of the results that were used last."""
+    value = table.pop(key, table)
+    table[key] = value = make() if value is table else value
+    for old in list(table)[:-REMEMBERED]:
+        table.pop(old, None)
+    return value

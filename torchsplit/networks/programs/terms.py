@@ -1,13 +1,15 @@
 """A program as the pieces that a verdict works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..verdicts.pieces import Piece
-from .program import Penalty, Program, Rows
+from ...operators.base import MonotoneOperator
+from ..verdicts.pieces import Piece, is_set
+from .program import Program, Rows
+from .scaling import pooled
 from .systems import Dense
 
 
@@ -42,7 +44,22 @@ class Map:
         return self.matrices.back(torch.nn.functional.pad(y.reshape(len(y), -1), self.margins))
 
 
-def given_pieces(matrices: Dense, q: Tensor, blocks: list[Rows]) -> list[Piece]:
+class Penalty(MonotoneOperator):
+    """A program's ``∂g`` on all its rows, in its even units."""
+
+    def __init__(self, program: Program) -> None:
+        super().__init__()
+        self.program, self.confines = program, all(is_set(block.operator) for block in program.blocks)
+
+    def resolvent(self, x: Tensor, gamma: Any) -> Tensor:
+        p = self.program.resolvent(gamma.reshape(-1, 1).expand_as(x))(x)
+        for rows, cones in self.program.sets.blocks():  # A cone spreads the rounding of its largest entry over all.
+            noise = 1e-13 * pooled(x[:, rows].abs(), [(cones.size, cones.size // cones.shape[0])])
+            p[:, rows] = torch.where((p - x)[:, rows].abs() <= noise, x[:, rows], p[:, rows])
+        return p
+
+
+def given_pieces(matrices: Dense, q: Tensor, blocks: Sequence[Rows]) -> list[Piece]:
     """The program as it was given, with one block of the dual for each block of rows."""
     pieces, before = [Piece("C", None, [Cost(matrices, q)])], 0
     for k, block in enumerate(blocks):

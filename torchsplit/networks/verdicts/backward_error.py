@@ -18,7 +18,7 @@ from ...linear.matrix import Matrix
 from ...operators.base import Zero
 from ...operators.closed_forms.affine import Affine
 from ...spaces import Blocks, Vector, as_scalar, blockwise, leaves, norm, ratio, scale, zeros_like
-from .pieces import Piece, by_entries, is_set, onto_domain, takes_any_step
+from .pieces import Piece, by_entries, cone_axes, is_set, onto_domain, takes_any_step
 from .sizes import Sizes, least, worst
 
 WITHIN = 0.03
@@ -138,6 +138,8 @@ class BackwardError:
         if piece.L is None:
             return self.sizes(u) + reach
         span = self.sizes(u) + self.sizes.through(piece.image, self.within * self.sizes(x) + reach, x)
+        if not self.sizes.by_norm and (axes := cone_axes(piece.kink)):  # A cone passes an error on to all its entries.
+            span = (own := span.view_as(u)).maximum(WITHIN * own.amax(axes, keepdim=True)).view_as(span)
         return span.maximum(1e-12 * least(span).nan_to_num(1, 1))
 
     def _narrowed(self, n: int, span: Tensor) -> Tensor:
@@ -182,6 +184,10 @@ class BackwardError:
         if not self.sizes.by_norm and isinstance(u, Tensor) and (J := by_entries(T, bounded)) is not None:
             b = J(w := u + bounded * v)
             return b, (w - b) / bounded, self.eps * w / bounded, False
+        if not self.sizes.by_norm and (axes := cone_axes(T)):
+            step = stretch * bounded.log().mean(axes, keepdim=True).exp()
+            b = T.resolvent(w := u + step * v, 1.0)
+            return b, (w - b) / step, self.eps * w / step, True
         free, logs = takes_any_step(T), torch.cat([t.reshape(len(t), -1) for t in leaves(bounded)], 1).log()
         step = stretch * logs.mean(1).exp() if free else as_scalar(1.0 if T.natural_step is None else T.natural_step, u)
         b = T.resolvent(w := u + scale(step, v), step)

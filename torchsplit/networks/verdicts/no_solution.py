@@ -4,6 +4,8 @@ Drifting iterates suggest one. It counts only if the operators bear it out entry
 solution that is merely far away makes them drift too.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -22,15 +24,15 @@ def confining(pieces: list[Piece]) -> tuple[Piece | None, list[Piece]]:
     return next((p for p in found if p.letter != "B"), None), [p for p in found if p.letter == "B"]
 
 
-def separates(pieces: list[Piece], x: Vector, ys: list[Vector], eps: float) -> Tensor:
+def separates(pieces: list[Piece], x: Vector, ys: list[Vector], eps: float, starts: Any = None) -> Tensor:
     """Whether ``Σ⟨yₖ, Lₖx − uₖ⟩ > 0`` for every ``x`` in ``dom A`` and ``uₖ`` in ``dom Bₖ``, so that none is feasible.
 
     Long projected steps go to the points that make this sum least, and must come to rest there. ``eps`` is the
-    precision of the data: a margin within their rounding shows nothing.
+    precision of the data: a margin within their rounding shows nothing. The ``uₖ`` begin at ``starts``, or at ``Lₖx``.
     """
     (first, others), sizes, y = confining(pieces), Sizes(), Blocks(ys)
     own = torch.finfo(norm(x).dtype).eps
-    u = Blocks([piece.image(x) for piece in others])
+    u = Blocks(starts or [piece.image(x) for piece in others])
     back = sum([piece.back(v) for piece, v in zip(others, y, strict=True)], zeros_like(x))
     terms = sum(sizes.through(piece.back, sizes(v), v) for piece, v in zip(others, y, strict=True)) + sizes(back)
     size = ratio((sizes(y) * sizes(u)).sum(1) + (terms * sizes(x)).sum(1), norm(y))

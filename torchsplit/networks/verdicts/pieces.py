@@ -14,8 +14,10 @@ from ...operators.arithmetic import Scaled, Sum
 from ...operators.base import MonotoneOperator, Zero, is_smooth
 from ...operators.calculus.product import Product
 from ...operators.calculus.shifted import Shifted
+from ...operators.closed_forms.exponential import ExponentialCone
 from ...operators.closed_forms.losses import Constant
-from ...operators.closed_forms.sets import ConvexSet
+from ...operators.closed_forms.sets import ConvexSet, SecondOrderCone
+from ...operators.closed_forms.spectral import SemidefiniteCone
 from ...operators.coefficients import ClosedForm
 from ...operators.inner.iterated import Iterated
 from ...spaces import Vector, as_scalar
@@ -101,6 +103,15 @@ def is_set(T: Any) -> bool:
         all(map(is_set, T.block_operators))
         if T.block_operators
         else getattr(T, "confines", isinstance(T, ConvexSet | Zero))
+    )
+
+
+def cone_axes(T: Any) -> tuple[int, ...]:
+    """The dimensions along which entries form one cone, if a prepared operator is made of cones with any apex."""
+    if type(T) is Shifted and is_set(T):
+        return cone_axes(T.operator)
+    return (
+        (-2, -1) if type(T) is SemidefiniteCone else (T.dim,) if type(T) in (SecondOrderCone, ExponentialCone) else ()
     )
 
 

@@ -17,7 +17,7 @@ from .projections import simplex_level
 from .sets import ConvexSet
 
 
-def _slopes(values: Tensor, images: Tensor, above: Tensor) -> Tensor:
+def divided_differences(values: Tensor, images: Tensor, above: Tensor) -> Tensor:
     """Divided differences of ``max(v − t, 0)``. Only pairs on both sides of ``t`` divide, and those are distinct."""
     across = above[..., :, None] != above[..., None, :]
     gaps = torch.where(across, values[..., :, None] - values[..., None, :], 1)
@@ -40,7 +40,7 @@ def _threshold(x: Tensor, level: Tensor, factors: tuple[Tensor, Tensor, Tensor],
         gains = turns.diagonal(0, -2, -1)
         right, left = g @ Vh.mH, U.mH @ g
         core = left @ Vh.mH
-        inside = (_slopes(s, shrunk, kept) * (core + core.mH) + turns * (core - core.mH)) / 2
+        inside = (divided_differences(s, shrunk, kept) * (core + core.mH) + turns * (core - core.mH)) / 2
         to_x = (U @ inside + (right - U @ core) * gains[..., None, :]) @ Vh + (U * gains[..., None, :]) @ (
             left - core @ Vh
         )
@@ -152,7 +152,7 @@ class SemidefiniteCone(ClosedForm, ConvexSet):
         value = (V * positive[..., None, :]) @ V.mH
 
         def pullback(g: Tensor) -> list[Tensor]:
-            return [V @ (_slopes(values, positive, values > 0) * (V.mH @ g @ V)) @ V.mH]
+            return [V @ (divided_differences(values, positive, values > 0) * (V.mH @ g @ V)) @ V.mH]
 
         if needs_gradient(symmetric):
             value = with_pullback([value], [symmetric], pullback, "A function of eigenvalues")[0]

@@ -1,0 +1,64 @@
+"""How far a point of a `Program` is from optimal."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...spaces import ratio
+from ..verdicts.backward_error import BackwardError
+from .program import Point, Program
+from .terms import given_pieces
+
+
+class Residuals(NamedTuple):
+    """Each of the first two is an error with the size of its terms. ``worst`` is the largest relative one of all."""
+
+    primal: tuple[Tensor, Tensor]
+    dual: tuple[Tensor, Tensor]
+    gap: Tensor
+    worst: Tensor
+
+
+def residuals(program: Program, point: Point) -> Residuals:
+    """How far a point is from optimal, in the even units and in the given ones."""
+    (x, z, y), matrices, q = point, program.matrices, program.q
+    image, curve, back = matrices.image(x), matrices.curve(x), matrices.back(y)
+    sides, forces = torch.maximum(image.abs(), z.abs()), torch.maximum(curve.abs(), back.abs()).maximum(q.abs())
+    errors = (image - z).abs(), (curve + q + back).abs()
+    # Where the solution or its multipliers are zero, the other side gives the scale of rounding.
+    step = program.first_step
+    noise = 1e-13 * (sides.amax(1) + step * forces.amax(1))
+    errors = (errors[0] - noise[:, None]).relu(), (errors[1] - (noise / step)[:, None]).relu()
+    units: Any = (1.0, 1 / program.rows), (1.0, 1 / program.columns)
+    pairs = [
+        ((unit * error).amax(1), (unit * size).amax(1))
+        for error, size, both in zip(errors, (sides, forces), units, strict=True)
+        for unit in both
+    ]
+    values = torch.stack([(x * curve).sum(1), (x * q).sum(1), (y * z).sum(1)])
+    rounding = 10 * noise * (x.abs().sum(1) / step + y.abs().sum(1))
+    gap = ratio((values.sum(0).abs() - rounding).relu(), values.abs().amax(0))
+    relative = [*[ratio(*pair) for pair in pairs], gap]
+    worst = torch.stack(relative[:2] if program.only_confines else relative).amax(0)
+    return Residuals(pairs[0], pairs[2], gap, worst + 0 * (errors[0].sum(1) + errors[1].sum(1)))
+
+
+def given(program: Program, point: Point) -> tuple[Tensor, list[Tensor]]:
+    """``x`` and the blocks of ``y`` in the given units."""
+    parts = (point.y * program.rows / program.cost).split(program.sizes, 1)
+    shapes = [(-1, *block.like.shape[1:]) for block in program.blocks]
+    return point.x * program.columns, [y.reshape(shape) for y, shape in zip(parts, shapes, strict=True)]
+
+
+def backward_error(program: Program, point: Point) -> Tensor:
+    """That of the program as it was given."""
+    matrices, q, blocks = program.given()
+    return BackwardError(given_pieces(matrices, q, blocks), q)(*given(program, point))
+
+
+def origin(program: Program, x: Tensor | None = None, y: Tensor | None = None) -> Point:
+    """The start at ``x`` and ``y`` in the given units. Each is zero if it is left out."""
+    x = torch.zeros_like(program.q) if x is None else x / program.columns
+    z = program.matrices.image(x)
+    return Point(x, z, torch.zeros_like(z) if y is None else y * program.cost / program.rows)
