@@ -121,8 +121,8 @@ print(f"zero filling: {ts.imaging.psnr(H.adjoint(y), truth):.1f} dB")
 print(f"the reference: {ts.imaging.psnr(results['trained']['reference'], truth):.1f} dB")
 
 # %% [markdown]
-# Confinement leaves the trained network as it was, and rescues both broken ones. After only seconds of training, this
-# network does not yet beat the reference, since total variation suits ellipses very well.
+# Confinement leaves the trained network as it was, and pulls both broken ones back toward the reference. After only
+# seconds of training, this network does not yet beat the reference, since total variation suits ellipses very well.
 
 # %%
 rows = {"free": "the network alone", "x": "confined", "moved": "how far it was moved"}

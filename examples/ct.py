@@ -73,4 +73,4 @@ plt.show()
 
 # %% [markdown]
 # [CT](../docs/ct.md) shows how to read a scanner's file and find its axis of rotation. For a fan-shaped beam and a
-# limited arc, see the [next example](fan_beam.py).
+# limited arc, see the [fan-beam example](fan_beam.py).

@@ -72,5 +72,5 @@ quality.margins(y=0.12)
 plt.show()
 
 # %% [markdown]
-# [Block methods](../docs/blocks.md) explains the schedules. The next example
+# [Block methods](../docs/blocks.md) explains the schedules. Another example
 # [runs blocks on a cluster](dask_cluster.py).

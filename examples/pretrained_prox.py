@@ -16,7 +16,7 @@ import torchsplit as ts
 
 torch.manual_seed(0)
 
-truth = torch.tensor(data.astronaut()[None, None, 88:152, 192:256, 1] / 255).float()
+truth = torch.tensor(data.camera()[None, None, 116:196, 245:325] / 255).float()
 H = ts.Blur(ts.imaging.gaussian_kernel(9, 1.5), "circular")
 y = H(truth) + 0.03 * torch.randn_like(truth)
 
@@ -24,8 +24,8 @@ y = H(truth) + 0.03 * torch.randn_like(truth)
 # ## One problem, three methods
 #
 # `as_operator(sigma)` turns the denoiser into a term of a problem. A larger `sigma` gives a smoother image, and so does
-# a smaller `weight` on the data term. Here about half the noise level works well. Each method uses the two terms in its
-# own way:
+# a smaller `weight` on the data term. A `sigma` of about half the noise level works well here. Each method uses the two
+# terms in its own way:
 #
 # | method | how it uses the data term | when to choose it |
 # |---|---|---|
@@ -62,6 +62,7 @@ curves.legend()
 plt.show()
 
 # %% [markdown]
-# All three approach the same image, because they solve the same problem. Each iteration costs one pass of the denoiser.
-# You can also train such a network end to end, as in [the first example](unrolled.py).
+# All three approach the same image, because they solve the same problem. The proof says that each converges if that
+# problem has a solution. Each iteration here costs one pass of the denoiser; in `ForwardBackward`, a `weight` near 2 or
+# above would take several. You can also train such a network end to end, as in [the first example](unrolled.py).
 # [Learned operators](../docs/learned.md) says which methods take the prox, and at what cost.

@@ -95,7 +95,7 @@ for where in ("inside", "outside"):
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(8, 4), sharey=True, layout="constrained")
 for axis, where in zip(axes, ("inside", "outside"), strict=True):
-    for name, style in zip(paths, ("-", "--", ":"), strict=True):
+    for name, style in zip(paths, ("-", "--", "k:"), strict=True):
         axis.loglog(range(1, COUNT + 1), errors[where, name].clamp_max(1e9), style, linewidth=2.5, label=name)
     axis.set(title=f"{where} the family", xlabel="iteration", ylim=(1e-8, 1e3))
 axes[0].set_ylabel("relative error")

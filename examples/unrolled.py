@@ -86,8 +86,8 @@ plt.show()
 # ## Ask what is guaranteed
 #
 # `ts.certify` takes a network and the arguments of a call, and checks the conditions of the method's convergence
-# theorem. `lipschitz` bounds the *gain*: the output never moves more than that many times as far as the input does.
-# `print(report)` lists every condition.
+# theorem. `lipschitz` bounds the *gain*: the output never moves more than that many times as far as the input does. The
+# bound covers every possible input, so a typical gain is much lower. `print(report)` lists every condition.
 
 # %%
 report = ts.certify(net.layers, noisy, A=ts.LeastSquares(ts.Identity(), noisy))
@@ -101,7 +101,7 @@ print(f"gain between the noisy image and the clean one: {gain:.2f}")
 # %% [markdown]
 # ## Change it
 #
-# - For another task, replace `ts.Identity()` with a [linear map](../docs/linear-maps.md) such as `ts.Blur` or
-#   `ts.Mask`.
+# - For another task, replace `ts.Identity()` with a [linear map](../docs/linear-maps.md) such as `ts.Mask`, and apply
+#   the same map to the clean images when you make the data.
 # - For better images, use more filters and train for longer, or start from a [pretrained prox](pretrained_prox.py).
 # - To run the method until it converges, [train it as an equilibrium](equilibrium.py).

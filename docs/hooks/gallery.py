@@ -50,8 +50,8 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **_):
     """A page links to an example's source, which works in the repository. On the site that leads to the gallery."""
-    markdown = markdown.replace("](../examples/README.md", "](gallery/index.md")
-    return re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.md)", markdown)
+    markdown = markdown.replace("../examples/README.md)", "gallery/index.md)")
+    return re.sub(r"\.\./examples/(\w+)\.py\)", r"gallery/\1.md)", markdown)
 
 
 def _notebooks(waiting):
