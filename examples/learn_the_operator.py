@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Learn the forward model through a reconstruction
 #
-# A pretrained model is differentiable in its operator. So anything that the operator depends on can be fitted by
-# gradient descent on the reconstruction's error. This example recovers the width of a blur, and then chooses which
-# columns of k-space an MRI scan should measure. The models' own weights stay fixed.
+# A pretrained model is differentiable in its forward model, the linear map from an image to its measurements. So
+# anything that this map depends on can be fitted by gradient descent on the reconstruction's error. This example
+# recovers the width of a blur, and then chooses which columns of k-space, the image's Fourier transform, an MRI scan
+# should measure. The model's own weights stay fixed.
 
 # %%
 import matplotlib.pyplot as plt
@@ -89,5 +90,5 @@ plt.show()
 # %% [markdown]
 # The regular mask takes every other column. The learned one has found that low frequencies matter most.
 #
-# The gradient goes through every stage of the model, including those that make its guide.
+# The gradient is exact: it goes through every stage of the model.
 # [Error bars, counts and volumes](../docs/science.md#learning-the-forward-model) says what that costs.

@@ -16,7 +16,7 @@ import torchsplit as ts
 
 torch.manual_seed(0)
 
-truth = torch.tensor(data.camera()[None, None, 116:196, 245:325] / 255).float()
+truth = torch.nn.functional.avg_pool2d(torch.tensor(data.camera()[None, None, 50:290, 130:370] / 255).float(), 3)
 H = ts.Blur(ts.imaging.gaussian_kernel(9, 1.5), "circular")
 y = H(truth) + 0.03 * torch.randn_like(truth)
 

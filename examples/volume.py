@@ -83,4 +83,5 @@ plt.show()
 #
 # The intervals are *calibrated*, not proved. Their width was set to hold the truth in 90% of the pixels of photographs,
 # on average. On this smooth specimen they are wider than they need to be. With a wrong kernel they can be too narrow,
-# and their misses gather at fine detail. A model's `calibrate` method fits them to your own data.
+# and their misses gather at fine detail. [Error bars, counts and volumes](../docs/science.md) shows how to calibrate
+# them on your own data.
