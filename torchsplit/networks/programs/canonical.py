@@ -158,7 +158,7 @@ def _require_fit(problem: Any, parameters: Sequence[Any], variables: Sequence[An
     if not (problem.is_dgp() if gp else problem.is_dcp()):
         rules = "DGP" if gp else "DCP"
         raise ValueError(f"The problem is not DPP, since it is not {rules}: CVXPY cannot show that it is convex.")
-    if not problem.is_dpp("dgp" if gp else "dcp"):
+    if not problem.is_dpp("dgp" if gp else "dcp"):  # type: ignore[call-arg]
         raise ValueError(
             "The problem is not DPP: its data must be affine in the parameters. In place of a product or a function of "
             "parameters, compute that in PyTorch and make it a parameter of its own."
