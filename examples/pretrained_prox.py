@@ -44,7 +44,7 @@ methods = {
 }
 
 with torch.no_grad():
-    paths = {name: ts.Unrolled(method, depth=35).iterates(y) for name, method in methods.items()}
+    paths = {name: ts.Unrolled(method, depth=50).iterates(y) for name, method in methods.items()}
 results = {name: path[-1] for name, path in paths.items()}
 for name, x in results.items():
     status = ts.certify(ts.Unrolled(methods[name], depth=1), y).status
