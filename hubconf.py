@@ -25,6 +25,11 @@ def stable_gray(device="cpu"):
     return _ts.load("stable-gray", device=device)
 
 
+def stable_color(device="cpu"):
+    """The equilibrium restorer of colour images that, as a denoiser, has a gain of at most 2."""
+    return _ts.load("stable-color", device=device)
+
+
 def prox_gray(device="cpu"):
     """The restorer of gray images on a prox that is one pass of a firmly nonexpansive network."""
     return _ts.load("prox-gray", device=device)

@@ -8,7 +8,16 @@ from torchsplit.imaging.photos.pipeline import restore_tiled
 from torchsplit.imaging.photos.quality import random_mask, score
 from torchsplit.training.config import read_config
 
-NAMES = ["fast-gray", "fast-color", "firm-gray", "stable-gray", "prox-gray", "adaptive-gray", "adaptive-color"]
+NAMES = [
+    "fast-gray",
+    "fast-color",
+    "firm-gray",
+    "stable-gray",
+    "stable-color",
+    "prox-gray",
+    "adaptive-gray",
+    "adaptive-color",
+]
 
 
 def gain(name, sigma, degradation):

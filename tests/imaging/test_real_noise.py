@@ -60,7 +60,7 @@ def test_clean_drawings_come_out_unchanged():
 
 
 @pytest.mark.parametrize(
-    "name", ["fast-gray", "fast-color", "adaptive-gray", "adaptive-color", "firm-gray", "stable-gray"]
+    "name", ["fast-gray", "fast-color", "adaptive-gray", "adaptive-color", "firm-gray", "stable-gray", "stable-color"]
 )
 @pytest.mark.parametrize("sigma", [1 / 255, 15 / 255])
 @torch.no_grad()
