@@ -227,6 +227,18 @@ def weak_terms(draw):
     return draw.call(method, n, Sample(least(cp.sum_squares(H @ u - y) / (2 * weight) + cp.norm1(u)), least_cost=0.1))
 
 
+def robust_regressions(draw):
+    """A loss that has no smooth part beside it, on features in unlike units and data with outliers."""
+    n, m, u = (n := draw.size(2, 8)), draw.size(15, 40), cp.Variable(n)
+    H, D, unit = draw(m, n) + draw.pick(0, 3), draw.units(draw.pick(0, 2), n), draw.units(2)
+    y = H @ draw(n) + draw(m) ** 3
+    loss, cost = draw.pick((ts.L1(), cp.norm1(H @ u - y)), (ts.L2(), cp.norm(H @ u - y)))
+    method = draw.pick(ts.ChambollePock, ts.MonotoneSkew)(
+        B=ts.Shifted(loss, center=draw.row(unit * y)), L=ts.Matrix(draw.t(H * D))
+    )
+    return draw.call(method, n, Sample(least(cost), unit / D))
+
+
 def second_order_cones(draw):
     """A linear cost over a slice of a cone, which is an ellipsoid, or is empty, or is open downhill."""
     n, u = (n := draw.size(3, 8)), cp.Variable(n)
@@ -310,4 +322,5 @@ FAMILIES = [
     portfolios,
     control,
     mixed_batches,
+    robust_regressions,
 ]
