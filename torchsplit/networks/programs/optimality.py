@@ -25,6 +25,8 @@ def residuals(program: Program, point: Point) -> Residuals:
     (x, z, y), matrices, q = point, program.matrices, program.q
     image, curve, back = matrices.image(x), matrices.curve(x), matrices.back(y)
     sides, forces = torch.maximum(image.abs(), z.abs()), torch.maximum(curve.abs(), back.abs()).maximum(q.abs())
+    if not program.is_conic:  # A penalty may have no other term to balance it, so that its multipliers cancel.
+        forces = forces.maximum(y.abs().amax(1, keepdim=True))
     errors = (image - z).abs(), (curve + q + back).abs()
     # Where the solution or its multipliers are zero, the other side gives the scale of rounding.
     step = program.first_step
@@ -38,7 +40,9 @@ def residuals(program: Program, point: Point) -> Residuals:
     ]
     values = torch.stack([(x * curve).sum(1), (x * q).sum(1), (y * z).sum(1)])
     rounding = 10 * noise * (x.abs().sum(1) / step + y.abs().sum(1))
-    gap = ratio((values.sum(0).abs() - rounding).relu(), values.abs().amax(0))
+    size = values.abs().amax(0)
+    size = size if program.is_conic else size.maximum(0.03 * (y * z).abs().sum(1))
+    gap = ratio((values.sum(0).abs() - rounding).relu(), size)
     relative = [*[ratio(*pair) for pair in pairs], gap]
     worst = torch.stack(relative[:2] if program.only_confines else relative).amax(0)
     return Residuals(pairs[0], pairs[2], gap, worst + 0 * (errors[0].sum(1) + errors[1].sum(1)))

@@ -231,11 +231,16 @@ class Program:
         """A step in the units of the data: the size of the bounds over that of the cost's slope, or ``1/‖P‖``."""
         curved, (low, high, apex, cones) = self.matrices.diagonal.amax(1) > 0, self.sets
         sides = torch.cat([low, high, *[apex] * bool(cones)], 1).abs().nan_to_num(0, 0, 0)
-        if not self.is_conic:  # The sets' nearest and farthest points stand in.
+        slope = typical(self.q.abs())
+        if not self.is_conic:  # The sets' nearest and farthest points stand in, and the penalties' minima and slopes.
             onto = self.changed(only_confines=True).resolvent(torch.ones_like(self.q[:, :1]))
-            ends = torch.cat([onto(torch.full_like(low, far)).abs() for far in (0, 1e30, -1e30)], 1)
+            zero, least = torch.zeros_like(low), self.resolvent(torch.full_like(slope, 1e30))
+            ends = torch.cat([least(zero), *[onto(zero + far) for far in (0, 1e30, -1e30)]], 1).abs()
             sides = torch.where((ends > 1e-30) & (ends < 1e12), ends, 0)
-        step = typical(sides)[:, 0] / typical(self.q.abs())[:, 0]
+            short = 1e-6 * typical(sides).clamp_min(1e-30)
+            slope = slope.where(slope > 0, typical((self.resolvent(short)(zero) - onto(zero)).abs()) / short)
+        sides = sides * (sides > 1e-12 * sides.amax(1, keepdim=True))  # A zero that was computed gives no scale.
+        step = (typical(sides) / slope)[:, 0]
         step = torch.where((step > 0) & step.isfinite(), step, 1)
         return quantised(torch.where(curved, step.clamp_max(1), step))
 

@@ -195,7 +195,7 @@ class Round:
         found = residuals(self.program, point)
         error, size = found.dual
         if not self.program.is_conic:  # A weak penalty moves x only at a step that suits its own slope.
-            pull = self.program.matrices.back(point.y).abs().amax(1)
+            pull = torch.cat([self.program.matrices.back(point.y), point.y], 1).abs().amax(1)
             size = torch.where(pull > 0, pull.clamp(1e-8 * size, size), size)
         factor = balancing_factor(found.primal, (error, size)).clamp(0.01, 100)
         step = quantised((self.step * factor).clamp(1e-8 * first, 1e8 * first))
