@@ -43,6 +43,8 @@ FAULTS = {
     "dead after the flat field": lambda counts, *_: counts[:, 20].normal_(100, 2),
     "out by turns": lambda counts, *_: (counts[:20, 20].normal_(100, 2), counts[20:, 24].zero_()),
     "out here and there": lambda counts, *_: counts.masked_fill_(torch.rand_like(counts) < 0.05, 101),
+    "random for a while": lambda counts, *_: counts[10:32, 20].uniform_(500, 5000),
+    "stuck from midway": lambda counts, *_: counts[18:, 20].fill_(65535),
     "a lost view": lambda counts, *_: counts[9].normal_(100, 2),
 }
 
@@ -72,6 +74,27 @@ def test_a_detector_that_drops_out_of_some_flat_frames_leaves_no_stripe():
     counts, flat, dark = scan(sinogram())
     flat[:3, 20] = 100
     assert (attenuation(counts, flat, dark) - sinogram()).mean(0).abs().max() < 0.03
+
+
+def test_drop_outs_are_mended_when_the_dark_field_is_a_mean():
+    counts, flat, dark = scan(sinogram(), 50)
+    counts[5:30, 20] = 100 + 3 * torch.linspace(-2.5, 2.5, 25)
+    with pytest.warns(UserWarning, match="dropped out, mended from their neighbours: 25"):
+        assert (attenuation(counts, flat.mean(0), dark.mean(0)) - sinogram()).abs().max() < 0.3
+
+
+def test_a_blank_flat_frame_is_left_out_and_unlike_ones_are_named():
+    counts, flat, dark = scan(sinogram(), 2)
+    with pytest.warns(UserWarning, match="without light, left out: 1"):
+        assert_close(attenuation(counts, torch.cat([flat, dark[:1]]), dark), attenuation(counts, flat, dark))
+    with pytest.warns(UserWarning, match="differ in brightness"):
+        attenuation(counts, flat * torch.tensor([[1], [0.6]]), dark)
+
+
+@pytest.mark.parametrize("layout", [lambda t: t[0], lambda t: t[:1], lambda t: t[None], lambda t: t.transpose(0, 1)])
+def test_a_flat_image_is_not_averaged_over_its_rows_in_any_layout(layout):
+    y, beam = sinogram()[:, None].expand(-1, 4, -1), torch.tensor([[3000.0], [4500], [5000], [3500]]).expand(4, 46)
+    assert_close(attenuation(layout(beam * (-y).exp()), beam), layout(y))
 
 
 @pytest.mark.parametrize(("row", "density"), [(15, 1.0), (9, 1.0), (9, 20.0)])
@@ -143,7 +166,8 @@ def test_uneven_views_and_short_scans_back_project_as_well_as_even_ones(is_fan, 
     assert found > even - 1
 
 
-def test_back_projection_says_that_directions_are_missing():
-    H = CT(32, list(range(0, 120, 4)))
+@pytest.mark.parametrize("angles", [range(0, 120, 4), [a for a in range(180) if a % 45 < 30]])
+def test_back_projection_says_that_directions_are_missing(angles):
+    H = CT(32, list(angles))
     with pytest.warns(UserWarning, match="miss 33%"):
         H.filtered_backprojection(H(BODY))

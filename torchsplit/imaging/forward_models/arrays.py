@@ -34,6 +34,7 @@ def looks_like_radians(degrees: Tensor) -> bool:
     if degrees.shape[-1] < 3:
         return False
     span, step = degrees.amax(-1) - degrees.amin(-1), degrees.diff().abs().median()
-    # Steps of the golden angle, of a half or a whole turn, go on for many turns.
-    golden = any(abs(step - math.pi * share) < 1e-3 for share in (0.381966, 0.618034, 0.763932, 1.236068))
+    # Steps of a golden angle go on for many turns: of a whole turn, of a half, or a tiny one.
+    shares = (0.763932, 1.236068, *(1 / (0.618034 + n) for n in range(1, 11)))
+    golden = any(abs(step - math.pi * share) < 1e-3 * share for share in shares)
     return golden or bool(((span > 0) & (span < 4.01 * math.pi)).all())

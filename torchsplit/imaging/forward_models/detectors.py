@@ -9,13 +9,31 @@ LEAST_VIEWS = 16
 MOST_RUNS = 128
 
 
+def exposed(frames: Tensor) -> Tensor:
+    """Which flat ``(frames, detectors)``, less the dark field, were taken with the beam on."""
+    levels = frames.mean(1)
+    return (levels > 0.2 * levels.max()) | (levels == levels.max())
+
+
 def steady_mean(frames: Tensor) -> Tensor:
-    """The mean of flat ``(frames, detectors)``, without the readings at which a detector dropped out."""
-    if len(frames) < 3:
+    """The mean of such frames, without the blank ones and the readings at which a detector dropped out."""
+    frames = frames[exposed(frames)]
+    if len(frames) < 2:
         return frames.mean(0)
     usual = -(-frames).median(0).values
     kept = usual - frames <= torch.maximum(10 * frames.std(0).median(), 0.2 * usual.abs())
     return (frames * kept).sum(0) / kept.sum(0)
+
+
+def are_unlike(frames: Tensor, share: float) -> bool:
+    """Whether flat ``(..., frames, detectors)`` differ in brightness by more than this share, noise aside."""
+    if frames.ndim < 2 or frames.shape[-2] < 2:
+        return False
+    frames = frames.movedim(-2, 0).flatten(1)
+    frames = frames[exposed(frames)]
+    levels = frames.mean(1)
+    noise = (frames - frames.mean(0)).diff().abs().median() / frames.shape[1] ** 0.5 if frames.shape[1] > 1 else 0
+    return bool(levels.max() - levels.min() > share * levels.mean() + 10 * noise)
 
 
 def read_noise(dark: Tensor, counts: Tensor, beam: Tensor) -> Tensor:
@@ -24,8 +42,9 @@ def read_noise(dark: Tensor, counts: Tensor, beam: Tensor) -> Tensor:
         return dark.std(0).median()
     # A count of zero is a reading that was lost, and not noise.
     steps, below = dark.diff().abs().flatten(), 1.5 * (dark - counts)[(counts < dark) & (counts != 0)]
-    guess = steps if steps.any() else below
-    return torch.minimum(guess.median(), 0.01 * beam.median()) if len(guess) else counts.new_zeros(())
+    # One dark field may be the mean of many, and then has less noise than a reading.
+    guesses = [counts.new_zeros(()), *(t.median() for t in (steps, below) if len(t))]
+    return torch.minimum(torch.stack(guesses).max(), 0.02 * beam.median())
 
 
 def blind(beam: Tensor, noise: Tensor) -> Tensor:
@@ -35,12 +54,12 @@ def blind(beam: Tensor, noise: Tensor) -> Tensor:
     return (beam <= 0) | (beam < 0.05 * rim) | (beam < torch.minimum(5 * noise, usual / 4))
 
 
-def erratic(transmission: Tensor, live: Tensor) -> Tensor:
+def erratic(transmission: Tensor, live: Tensor, most_runs: int = MOST_RUNS) -> Tensor:
     """The detectors that are stuck or read at random: they change far less, or far more, than their neighbours."""
     if len(transmission) < LEAST_VIEWS or transmission.shape[1] < 8:
         return torch.zeros_like(live)
     # Some runs of three views tell as much as all. The root gives photon noise one size behind thick and thin parts.
-    runs = transmission.unfold(0, 3, 1 + len(transmission) // MOST_RUNS).movedim(2, 0)
+    runs = transmission.unfold(0, 3, 1 + len(transmission) // most_runs).movedim(2, 0)
     first, root, last = interpolated(runs.clamp_min(0).sqrt(), live.expand_as(runs))[0]
     bends, apart = (first - 2 * root + last).abs(), (root - _running_median(root, 15)).abs()
     change, jitter = bends.mean(0), bends.cpu().quantile(0.6, 0).to(bends.device)
@@ -49,6 +68,16 @@ def erratic(transmission: Tensor, live: Tensor) -> Tensor:
     usual = _running_median(change, 15)
     still = (change < 0.15 * usual) & (usual > 1e-3) & (root.mean(0) > 0.1)
     return live & (wild | still & (apart.mean(0) > torch.clamp_min(usual / 2, 0.02)))
+
+
+def intermittent(transmission: Tensor, live: Tensor) -> Tensor:
+    """The readings ``(views, detectors)`` of detectors that are `erratic` in a part of the scan, with a margin."""
+    views, found = len(transmission), torch.zeros_like(transmission, dtype=torch.bool)
+    size = max(LEAST_VIEWS, views // 6)
+    if views >= 2 * size:
+        for start in [*range(0, views - size, size // 2), views - size]:
+            found[max(0, start - size) : start + 2 * size] |= erratic(transmission[start : start + size], live, 16)
+    return found
 
 
 def dropped(passed: Tensor, beam: Tensor, noise: Tensor, live: Tensor) -> Tensor:

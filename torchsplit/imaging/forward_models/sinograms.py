@@ -9,7 +9,7 @@ from torch import Tensor
 from ...checks import require, require_finite, warn_caller
 from ...default_device import cpu_by_default
 from .arrays import as_readings, looks_like_radians
-from .detectors import blind, dropped, erratic, interpolated, read_noise, steady_mean
+from .detectors import are_unlike, blind, dropped, erratic, exposed, intermittent, interpolated, read_noise, steady_mean
 
 
 def attenuation(
@@ -29,7 +29,7 @@ def attenuation(
         flat: the counts without the object. Several frames along the axis of the views are averaged.
         dark: the counts without the beam, likewise.
         view_axis: the axis of the views and the frames. Without it, 0 if ``counts`` has three axes and the fields have
-            its number of rows, and otherwise −2.
+            its number of rows, and otherwise −2. A flat field whose rows differ in brightness is taken for one image.
 
     Example:
         >>> ts.imaging.attenuation(torch.tensor([[110.0, 20.0]]), torch.tensor([110.0, 110.0]), 10.0).exp()
@@ -41,7 +41,12 @@ def attenuation(
     if counts.is_complex() or counts.numel() == 0:
         raise ValueError(f"counts must be real and not empty, not {counts.dtype} of shape {tuple(counts.shape)}.")
     axis = _view_axis(counts, fields) if view_axis is None else view_axis
-    rank = max(2, *(t.ndim for t in (counts, *fields)))
+    if view_axis is None and axis == -2 and are_unlike(fields[0], 0.1):  # Then they are rows, and not frames.
+        if fields[0].shape[-2] == counts.shape[-2:][0] and counts.ndim > 1:
+            axis = -3
+        elif counts.ndim == 3 and fields[0].shape == counts.shape[::2]:
+            fields = [t[:, None] if t.shape == counts.shape[::2] else t for t in fields]
+    rank = max(2 + (view_axis is None and axis == -3), *(t.ndim for t in (counts, *fields)))
     if not -rank <= axis < rank or axis % rank == rank - 1:
         raise ValueError(f"view_axis must be an axis of counts before the last, not {view_axis}.")
     parts = [t[(None,) * (rank - t.ndim)].movedim(axis, -2) for t in (counts, *fields)]
@@ -54,8 +59,14 @@ def attenuation(
             f"but have {shapes}."
         ) from error
     scans, flats, darks = (t.expand(*lead, -1, width).reshape(-1, t.shape[-2], width) for t in parts)
-    beams = torch.stack([steady_mean(frames) for frames in flats]) - darks.mean(1)
+    flats = flats - darks.mean(1, keepdim=True)
+    beams = torch.stack([steady_mean(frames) for frames in flats])
     require((beams > 0).float().mean() > 0.5, "The flat field is no brighter than the dark one. Are they swapped?")
+    if are_unlike(flats, 1 / 3):
+        warn_caller(
+            "The flat frames differ in brightness by more than a third, and are averaged. If they are not frames of "
+            "one beam, check view_axis and the order of the arguments."
+        )
     # The rows of a stack are neighbours under one beam. The sinograms of a batch are not.
     is_stack = rank == 3 and axis % rank == 0
     levels = beams.median(1).values
@@ -65,10 +76,12 @@ def attenuation(
     y = scans.new_zeros(scans.shape).index_put((lit,), torch.stack([row for row, _ in results]))
     if not lit.all():
         y = interpolated(y.movedim(0, -1), lit.expand(*y.shape[1:], -1))[0].movedim(-1, 0)
-    faulty, lost, opaque = torch.stack([tally for _, tally in results]).sum(0).tolist()
+    faulty, lost, unsteady, opaque = torch.stack([tally for _, tally in results]).sum(0).tolist()
     findings = {
         "dead, stuck or erratic detectors, mended from their neighbours": faulty + width * int((~lit).sum()),
         "readings that dropped out, mended from their neighbours": lost,
+        "readings of detectors that are stuck or erratic in some views, mended from their neighbours": unsteady,
+        "flat frames without light, left out": int((~exposed(flats.transpose(0, 1).flatten(1))).sum()),
         "readings not above the dark field and its noise, given the largest attenuation that was measured": opaque,
     }
     if any(findings.values()):
@@ -79,7 +92,7 @@ def attenuation(
 
 def _view_axis(counts: Tensor, fields: list[Tensor]) -> int:
     """0 for a stack ``(views, rows, detectors)``, and −2 for sinograms."""
-    images = [t for t in fields if t.ndim > 1]
+    images = [t for t in fields if t.shape[:-1].numel() > 1]
     if counts.ndim != 3 or not images or any(t.ndim > 3 or t.shape[-2] != counts.shape[1] for t in images):
         return -2
     if any(t.ndim == 3 and len(t) not in (1, len(counts)) for t in images):
@@ -93,7 +106,7 @@ def _view_axis(counts: Tensor, fields: list[Tensor]) -> int:
 
 
 def _line_integrals(counts: Tensor, beam: Tensor, dark: Tensor) -> tuple[Tensor, Tensor]:
-    """One sinogram, and its numbers of faulty detectors, of readings that dropped out, and of opaque ones."""
+    """One sinogram, and its numbers of faulty detectors, and of readings that are lost, unsteady and opaque."""
     passed = counts - dark.mean(0)
     with torch.no_grad():
         noise = read_noise(dark, counts, beam)
@@ -101,12 +114,14 @@ def _line_integrals(counts: Tensor, beam: Tensor, dark: Tensor) -> tuple[Tensor,
         live &= ~erratic(passed / beam, live)
         lost = dropped(passed, beam, noise, live)
         known = live & ~lost
+        unsteady = known & intermittent(interpolated(passed / torch.where(live, beam, 1), known)[0], live)
+        known &= ~unsteady
         measured = known & (passed > (noise if len(dark) > 1 else 0))
     transmission = passed / torch.where(live, beam, 1)
     least = torch.where(measured, transmission, 1).min()
     y, filled = interpolated(-torch.where(measured, transmission, least).log(), known)
     y = interpolated(y.T, filled.T)[0].T
-    return y, torch.stack([(~live).sum(), lost.sum(), (known & ~measured).sum()])
+    return y, torch.stack([(~live).sum(), lost.sum(), unsteady.sum(), (known & ~measured).sum()])
 
 
 @cpu_by_default()

@@ -28,7 +28,7 @@ def coverage(angles: Tensor, period: float) -> Coverage:
     distinct = distinct * (period / ticks)
     gaps = distinct.diff(append=distinct[:1] + period)
     # A gap far wider than the ordinary ones was not scanned, and the views at its ends cannot stand in for it.
-    ordinary = gaps.sort().values[max(0, len(gaps) - 4)]
+    ordinary = gaps.sort().values[max(0, min(len(gaps) - 4, int(0.9 * len(gaps))))]
     missing = gaps > (3 * ordinary).clamp_min(LEAST_WEDGE)
     spanned = torch.where(missing, ordinary, gaps)
     arcs = (spanned + spanned.roll(1)) / (2 * repeats)
