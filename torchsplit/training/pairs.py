@@ -1,6 +1,8 @@
 """The LightningDataModule over measured images, with or without their targets."""
 
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -168,13 +170,41 @@ def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], 
 def _relation(images: Sequence[Tensor]) -> tuple[float, float]:
     """The gain and offset from inputs to targets, or 1 and 0 where those would do.
 
-    The means of 8×8 blocks are matched in level and spread, since noise and blur hardly change them.
+    They are fitted to the means of 8×8 blocks, which blur hardly changes. Each mean is taken twice, from the even and
+    the odd pixels. The two have independent noise, so their covariance is that of the scene alone.
     """
-    blocks = [torch.nn.functional.avg_pool2d(image, 8, ceil_mode=True).flatten(1) for image in images]
-    (spread, target_spread), (mean, target_mean) = (
-        x.tolist() for x in torch.std_mean(torch.cat(blocks, 1).double(), 1)
-    )
-    gain = target_spread / spread if spread > 0 and target_spread > 0 else 1.0
-    gain = 1.0 if 0.8 < gain < 1.1 else gain
+    blocks = [_block_means(image) for image in images]
+    means = torch.cat(blocks, 2)
+    if means.shape[2] < 2:
+        return 1.0, 0.0
+    centre = means.mean((1, 2))
+    (x, other_x), (t, other_t) = means - centre[:, None, None]
+    shared, power = float((x * other_t + other_x * t).mean() / 2), float((t * other_t).mean())
+    spread, (mean, target_mean) = max(float((x * other_x).mean()), 0) ** 0.5, centre.tolist()
+    gain = abs(power / shared) if power > 0 and shared else 1.0
+    # Blur lowers the contrast a little, but keeps the mean.
+    if 0.8 < gain < 1.25 and abs(target_mean - mean) <= 0.05 * spread:
+        gain, target_mean = 1.0, mean
     offset = target_mean - gain * mean
-    return gain, 0.0 if gain == 1 and abs(offset) < 0.05 * spread else offset
+    misfits = torch.stack([(own[1] - gain * own[0] - offset).mean() for own in blocks if own.numel()])
+    if power > 0 and (shared < 0 or misfits.square().mean() > 0.02 * power):
+        warnings.warn(
+            "The targets are not the inputs times one positive gain plus one offset, so the results may be on a wrong "
+            "scale. If channels or files differ in their gain, train on each kind on its own.",
+            stacklevel=2,
+        )
+    return gain, offset
+
+
+def _block_means(image: Tensor) -> Tensor:
+    """Of shape ``(input and target, even and odd pixels, blocks)``, without the blocks that hold a hot pixel."""
+    image, (height, width) = image.double(), image.shape[2:]
+    pool = partial(torch.nn.functional.avg_pool2d, kernel_size=8, ceil_mode=True)
+    even = ((torch.arange(height)[:, None] + torch.arange(width)) % 2 == 0).double()[None]
+    means = torch.stack([(pool(image * half) / pool(half)).flatten(1) for half in (even, 1 - even)], 1)
+    sample = image.flatten(1)[:, :: 1 + image[0].numel() // 100_000]
+    low, high = sample.quantile(sample.new_tensor([0.005, 0.995]), 1)[..., None, None, None]
+    # A bright spot of the scene is in both images, and a fault in one.
+    far = pool(((image - (low + high) / 2).abs() > 3 * (high - low)).double()).flatten(1) > 0
+    sound = (far[0] == far[1]) | bool((high == low).any())
+    return means[..., sound & means.isfinite().flatten(0, 1).all(0)]

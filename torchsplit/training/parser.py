@@ -34,7 +34,8 @@ class Parser(LightningArgumentParser):
     """Raises `ValueError` where its base would print the whole usage and exit."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{shorten(message)} (see torchsplit fit --help)") from ex
+        hint = " (see torchsplit fit --help)"  # An inner parser may have added it already.
+        raise ValueError(shorten(message.replace(hint, "")) + hint) from ex
 
 
 def shorten(message: str) -> str:
