@@ -216,3 +216,41 @@ def test_a_stack_with_a_colour_table_keeps_its_values_and_its_table(imagej):
     copy("a.tif", "b.tif")
     with tifffile.TiffFile("b.tif") as file:
         assert (file.asarray() == stack // 2).all() and (file.pages[0].colormap == table).all()
+
+
+def test_an_inverting_table_of_imagej_leaves_the_values_alone():
+    text = "ImageJ=1.54f\nimages=2\nslices=2\n"
+    tifffile.imwrite("a.tif", np.stack([RAMP // 2 * 2] * 2), photometric="miniswhite", description=text, metadata=None)
+    copy("a.tif", "b.tif")
+    with tifffile.TiffFile("b.tif") as file:
+        assert (file.asarray() == RAMP // 2).all() and file.pages[0].photometric == tifffile.PHOTOMETRIC.MINISWHITE
+    with pytest.warns(UserWarning, match="inverted"):
+        write_image("b.png", read_image("b.tif"))
+    assert (np.array(Image.open("b.png")) == 65535 - RAMP // 2).all()
+
+
+def test_ome_series_keep_their_own_sizes_and_lose_only_the_thumbnail():
+    with tifffile.TiffWriter("a.ome.tif") as file:
+        file.write(np.tile(RAMP, (3, 2, 1, 1)), metadata={"axes": "ZCYX", "PhysicalSizeX": 0.2})
+        file.write(RAMP[:8, :8])
+        file.write(RAMP[:4, :4], subfiletype=1)
+    copy("a.ome.tif", "b.ome.tif", 2)
+    with tifffile.TiffFile("b.ome.tif") as file:
+        assert [series.shape for series in file.series] == [(3, 2, 24, 32), (16, 16)]
+        assert 'PhysicalSizeX="0.1"' in file.ome_metadata and 'SizeX="16"' in file.ome_metadata
+
+
+def test_soft_tissue_keeps_its_range_in_png():
+    dicom((RAMP // 20).astype("i2") - 45)
+    with pytest.warns(UserWarning, match="with 0 for -40"):
+        write_image("a.png", read_image("a.dcm"))
+
+
+def test_a_dose_is_in_gray_and_a_range_of_padding_is_missing():
+    file = dicom(DoseGridScaling=0.002, PixelAspectRatio=[2, 1])
+    file.add_new("PixelPaddingValue", "US", 100)
+    file.add_new("PixelPaddingRangeLimit", "US", 200)
+    file.save_as("a.dcm")
+    page = read_image("a.dcm").source
+    assert page.samples.max() == pytest.approx(4.8) and (page.missing()[..., 0] == (RAMP <= 200)).all()
+    assert page.spacing[1:3] == (2, 1)

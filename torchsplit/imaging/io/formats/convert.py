@@ -75,6 +75,9 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
         shown = 1 - shown if page.inverse else shown
         page = replace(page, samples=quantize(shown * np.float32(full_scale(dtype)), dtype), alpha=alpha)
         white = full_scale(dtype)
+    elif capacity.depths and page.inverse:
+        page = replace(page, samples=np.iinfo(page.samples.dtype).max - page.samples)
+        losses.append("the values are inverted, to look the same")
     if page.is_cmyk and not capacity.cmyk:
         page = replace(page, samples=_cmyk_to_rgb(page, white), profile=None)
         losses.append("CMYK becomes RGB")
@@ -92,7 +95,8 @@ def _window(page: Page, white: float) -> tuple[float, float]:
     values = page.samples if missing is None else page.samples[~missing]
     if values.dtype.kind == "u" or not values.size:
         return 0, white
-    if white in (1, 255) and (np.abs(values / np.float32(white) - 0.5) > 0.75).mean() < 0.01:
+    is_picture = white in (1, 255) and values.dtype.kind == "f" and not page.details.keys() & {"dicom", "nifti"}
+    if is_picture and (np.abs(values / np.float32(white) - 0.5) > 0.75).mean() < 0.01:
         return 0, white
     return min(float(values.min()), 0), max(float(values.max()), white)
 

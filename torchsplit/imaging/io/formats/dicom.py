@@ -34,7 +34,7 @@ def holds_no_image(path: Path) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
             file = _open(path, defer_size=4096)
-        if any(name in file for name in PIXELS):
+        if any(name in file for name in PIXELS) or ("Rows" in file and "SpectroscopyData" not in file):
             return False
         last = file.get_item(max(file.keys()), keep_deferred=True)
         # A file that is cut off does not end where its last element does.
@@ -55,18 +55,31 @@ def read(path: Path, max_megapixels: float) -> list[Page]:
     if file.PhotometricInterpretation == "PALETTE COLOR":
         stored = pixels.apply_color_lut(stored, file)
     spacing, affine = _geometry(file, frames, path)
-    dpi = spacing and (25.4 / spacing.columns, 25.4 / spacing.rows)
-    shared: dict[str, Any] = {"dpi": dpi, "spacing": spacing, "affine": affine}
+    dpi = (25.4 / spacing.columns, 25.4 / spacing.rows) if spacing and spacing.in_millimetres else None
+    shared: dict[str, Any] = {"dpi": dpi, "spacing": spacing, "affine": affine, "details": {"dicom": True}}
     shared["inverse"] = file.PhotometricInterpretation == "MONOCHROME1"
     pages = []
     for n, frame in enumerate(stored.reshape(frames, file.Rows, file.Columns, -1)):
-        rescaling, padding = _of_frame(file, n, "PixelValueTransformationSequence"), file.get("PixelPaddingValue")
+        rescaling, padding = _of_frame(file, n, "PixelValueTransformationSequence"), None
         if frame.shape[2] == 1:
-            frame = pixels.apply_modality_lut(frame, rescaling).astype(np.float32)
-        if padding is not None:
-            padding = float(np.float32(pixels.apply_modality_lut(np.array([padding]), rescaling)[0]))
+            if ends := _padding(file):
+                frame = np.where((min(ends) <= frame) & (frame <= max(ends)), np.array(ends[0]), frame)
+                padding = float(_in_units(np.array(ends[:1]), file, rescaling)[0])
+            frame = _in_units(frame, file, rescaling)
         pages.append(Page(*split_alpha(frame, frame.shape[2]), no_data=padding, **shared))
     return pages
+
+
+def _in_units(stored: np.ndarray, file: Any, rescaling: Any) -> np.ndarray:
+    values = medical_library("pydicom.pixels").apply_modality_lut(stored, rescaling)
+    return (values * float(file.get("DoseGridScaling") or 1)).astype(np.float32)
+
+
+def _padding(file: Any) -> list[int]:
+    """The stored value that marks padding, and the other end of its range if it has one."""
+    ends = [file.get(f"PixelPadding{name}") for name in ("Value", "RangeLimit")]
+    wraps = file.get("PixelRepresentation") == 1  # Some writers store a negative one as unsigned.
+    return [] if ends[0] is None else [end - 2**16 * (wraps and end >= 2**15) for end in ends if end is not None]
 
 
 def _open(path: Path, defer_size: int | None = None) -> Any:
@@ -147,7 +160,8 @@ def _geometry(file: Any, frames: int, path: Path) -> tuple[Spacing | None, np.nd
     """The spacing, and the `Page.affine` of a file that says how it lies in the patient."""
     size = _pixel_size(file)
     if size is None:
-        return None, None
+        ratio = _numbers(file, "PixelAspectRatio", 2)
+        return None if ratio is None or ratio.min() <= 0 else Spacing(None, ratio[0] / ratio[1], 1.0, False), None
     measures = _of_frame(file, 0, "PixelMeasuresSequence")
     steps = [
         _numbers(holder, name, 1) for name in ("SpacingBetweenSlices", "SliceThickness") for holder in (measures, file)

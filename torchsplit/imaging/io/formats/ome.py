@@ -36,6 +36,8 @@ def layout(description: bytes, path: Path, pages: int) -> Layout:
             root = ElementTree.fromstring(_description_in(path.with_name(Path(pointer.attrib["MetadataFile"]).name)))
             root.attrib.pop("UUID", None)
         linked = pointer is not None or root.find(".//{*}TiffData/{*}UUID") is not None
+        # An image without a page here, such as a thumbnail, is cut out too.
+        linked |= not all(_places(pixels, identity, path.name, pages) for pixels in root.iterfind(".//{*}Pixels"))
         volumes: dict[int, int] = {}
         spacings: dict[int, Spacing | None] = {}
         for image in root.findall("{*}Image"):

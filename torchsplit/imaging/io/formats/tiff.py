@@ -60,8 +60,14 @@ def read(path: Path, max_megapixels: float) -> list[Page]:
         if any(page.imagedepth > 1 for page in pages) or any(series.is_truncated for series in file.series):
             raise ValueError("stores a volume in one page; save it with one page for each slice")
         imagej = file.imagej_metadata or {}
-        decoded = [_decode(page, pages == stored, bool(imagej) and len(pages) > 1) for page in pages]
-        if pages != stored:
+        # A description numbers the pages, so it still holds only if any thumbnails come last.
+        described = pages == stored or (pages[0].is_ome and pages == stored[: len(pages)])
+        decoded = [_decode(page, described, bool(imagej), len(pages) > 1) for page in pages]
+        if (stored[0].is_ome or imagej) and "description" not in decoded[0].details["tiff"] and len(pages) > 1:
+            warnings.warn(
+                f"{path}: its OME or ImageJ description does not fit its pages, and is left out.", stacklevel=2
+            )
+        if not described:
             return decoded
         if pages[0].is_ome:
             return _as_ome(decoded, ome.layout(pages[0].description.encode(), path, len(pages)))
@@ -117,7 +123,7 @@ def _colours_values(table: np.ndarray, indices: np.ndarray) -> bool:
     return used.shape[1] >= 32 and np.abs(np.diff(used)).max(0).mean() < 0.025
 
 
-def _decode(page: tifffile.TiffPage, keep_description: bool, measured: bool) -> Page:
+def _decode(page: tifffile.TiffPage, keep_description: bool, imagej: bool, stacked: bool) -> Page:
     photometric = PHOTOMETRIC(page.photometric)
     if photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
         photometric = PHOTOMETRIC.RGB
@@ -128,7 +134,11 @@ def _decode(page: tifffile.TiffPage, keep_description: bool, measured: bool) -> 
     table = None
     if photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         table = page.colormap.astype(np.uint16) * (1 if page.colormap.max() > 255 else 257)
-        if array.shape[2] == 1 and page.bitspersample in (8, 16) and (measured or _colours_values(table, array)):
+        if (
+            array.shape[2] == 1
+            and page.bitspersample in (8, 16)
+            and ((imagej and stacked) or _colours_values(table, array))
+        ):
             photometric = PHOTOMETRIC.MINISBLACK
         else:
             colours, table = (table.T >> 8).astype(np.uint8)[array[..., 0].astype(np.intp)], None
@@ -138,8 +148,8 @@ def _decode(page: tifffile.TiffPage, keep_description: bool, measured: bool) -> 
     has_alpha = array.shape[2] > COLORS[photometric] and any(page.extrasamples[-1:])
     colors = array.shape[2] - has_alpha
     samples, alpha = split_alpha(upright(array, page.tags.valueof(ORIENTATION_TAG)), colors)
-    # Floats have no largest value to subtract from.
-    inverse = photometric == PHOTOMETRIC.MINISWHITE and samples.dtype.kind == "f"
+    # Only unsigned values have a largest one to subtract from. ImageJ's are measured, and only shown inverted.
+    inverse = photometric == PHOTOMETRIC.MINISWHITE and (imagej or samples.dtype.kind in "fi")
     if photometric == PHOTOMETRIC.MINISWHITE and not inverse:
         samples = 2 ** max(page.bitspersample, 8) - 1 - samples
 
@@ -254,7 +264,9 @@ def _resized(description: bytes, old: Any, new: tuple[int, ...]) -> bytes:
     if description.startswith(b"{"):
         return re.sub(rb"(?<=[\[ ])%d, %d(?=(, \d+)?\])" % tuple(old), b"%d, %d" % new, description, count=1)
     for axis, before, after in zip((b"Y", b"X"), old, new, strict=True):
-        description = re.sub(rb'\bSize%s="\d+"' % axis, b'Size%s="%d"' % (axis, after), description)
+        parts = re.split(rb'(?<=\sSize%s=")(\d+)' % axis, description)  # Each series has its own.
+        parts[1::2] = [b"%d" % (int(size) * after // before) for size in parts[1::2]]
+        description = b"".join(parts)
         for found in set(re.findall(rb'PhysicalSize%s="([^"]+)"' % axis, description)):
             text = b"PhysicalSize" + axis + b'="%s"'
             description = description.replace(text % found, text % repr(float(found) * before / after).encode())
