@@ -114,6 +114,15 @@ def test_small_print_is_not_taken_for_correlated_noise():
     assert rms(tifffile.imread("x.tif") - 100.0 - clean) < 1.1 * rms(y - clean)
 
 
+@pytest.mark.parametrize(("side", "unit"), [(64, 1e-5), (150, 1e-5), (64, 1)])
+def test_a_colour_crop_is_not_taken_for_a_cameras_in_any_units(side, unit):
+    clean = 5000 / 255 * skimage.data.astronaut()[60::2, 160::2][:side, :side]
+    y = np.random.default_rng(0).poisson(clean)
+    tifffile.imwrite("y.tif", (unit * y).astype("f4"), photometric="rgb")
+    restore_file("y.tif", "x.tif")
+    assert rms(tifffile.imread("x.tif") / unit - clean).mean() < rms(y - clean).mean()
+
+
 def test_a_model_that_does_harm_is_held_back():
     class Flattening(ts.imaging.FastRestorer):
         def forward(self, y, sigma, operator=None, *, strength=1.0):

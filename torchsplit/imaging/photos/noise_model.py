@@ -105,7 +105,12 @@ def find_noise(image: Tensor, known: Tensor | None = None, *, kind: str = "auto"
     counts = any(line is not None and line[1] == 0 for line in lines)
     if kind == "auto" and not counts and _is_drawn(whole):
         return NoiseModel((0.0,) * len(image), "none")
-    coarse = _coarse_level(whole, sigma, kind == "correlated", sharp) if kind in ("auto", "correlated") else 0.0
+    coarse = 0.0
+    if kind == "correlated" or (kind == "auto" and not _is_too_small(whole)):
+        # What is presumed of cameras is a share of white in a finished photograph. Other data may fill little of it.
+        values = whole[whole.isfinite()]
+        unit = 1.0 if _has_8_bits(values) else min(1.0, float(values.max() - values.min()))
+        coarse = unit * _coarse_level(whole / unit, sigma / unit, kind == "correlated", sharp)
     if coarse > 1.2 * sigma and not counts:
         return NoiseModel((coarse,) * len(image), "correlated")
     if sum(line is not None for line in lines) > len(image) // 2:
@@ -129,6 +134,22 @@ def _channel_levels(image: Tensor, known: Tensor | None, joint: float) -> tuple[
     """Each channel's own level, where they clearly differ. One estimate from all of them is the more accurate."""
     own = tuple(estimate_noise(plane, mask=known) for plane in image.split(1)) if len(image) > 1 else (joint,)
     return own if min(own) > 0 and max(own) > 1.35 * min(own) else (joint,) * len(image)
+
+
+def _has_8_bits(values: Tensor) -> bool:
+    return len(values[:: 1 + len(values) // 20_000].unique()) <= 256
+
+
+def _is_too_small(image: Tensor) -> bool:
+    """Whether an image shows too little of its spectrum to tell correlated noise from detail.
+
+    A small one does, unless it is a camera's finished photograph, with nothing but rounding in the finest colour.
+    """
+    if image[0].numel() > SMALL:
+        return False
+    if len(image) != 3 or not _has_8_bits(image[image.isfinite()]):
+        return True
+    return _band(torch.einsum("kc,chw->khw", image.new_tensor(OPPONENT[1:]), image), 1) > ROUNDING
 
 
 def _is_drawn(image: Tensor) -> bool:
@@ -166,8 +187,6 @@ def _coarse_level(image: Tensor, fine: float, forced: bool, sharp: bool) -> floa
     Demosaicking and compression empty the finest scale, so the level shows only in pooled copies. Texture shows there
     too. Noise is told from it by levelling off at coarse scales, and by being as strong in colour as in brightness.
     """
-    if len(image) == 1 and image.numel() <= SMALL and not forced:
-        return 0.0
     planes = torch.einsum("kc,chw->khw", image.new_tensor(OPPONENT), image) if len(image) == 3 else image
     luma = {k: _band(planes[:1], k) for k in (1, 2, 4, 8)}
     if not all(luma.values()):
