@@ -28,7 +28,12 @@ def every_cone():
     cost = (
         cp.quad_form(w[0], S) + cp.sum_squares(w - M) + cp.trace(S @ X) - cp.log_det(X) + cp.sum_squares(D - M[:, :2])
     )
-    limits = [cp.norm(w[1]) <= t, X << 0.6 * np.eye(3), w[:, 0] + w[:, 1] == cp.diag(D), cp.norm(w[0, :2]) <= 0.3]
+    limits = [
+        cp.sum_squares(w[1]) <= t,
+        X << 0.6 * np.eye(3),
+        w[:, 0] + w[:, 1] == cp.diag(D),
+        cp.norm(w[0, :2]) <= 0.3,
+    ]
     limits += [cp.sum(X[0]) == 0.5, 2 * cp.sum(X[0]) == 1]
 
     def draw(rng, batch):
@@ -89,10 +94,11 @@ def test_answers_are_clarabels_and_gradients_are_finite_differences(name, sparse
 def test_a_cone_program_is_solved_in_any_units(seed, unit, cost):
     torch.manual_seed(seed)
     x, c, F, radius = cp.Variable(4), cp.Parameter(4), cp.Parameter((4, 4)), cp.Parameter()
-    solve = ts.CvxpyLayer(cp.Problem(cp.Minimize(c @ x), [cp.norm(F @ x) <= radius]), [c, F, radius], [x])
+    limit = cp.sum_squares(F @ x) <= radius if seed % 2 else cp.norm(F @ x) <= radius
+    solve = ts.CvxpyLayer(cp.Problem(cp.Minimize(c @ x), [limit]), [c, F, radius], [x])
     slope, M = torch.randn(3, 4).double(), torch.randn(4, 4).double() + 3 * torch.eye(4)
     best = -nn.functional.normalize(slope @ M.inverse()) @ M.inverse().T
-    assert_close(solve(cost * slope, M, torch.tensor(unit))[0] / unit, best, atol=1e-4, rtol=1e-4)
+    assert_close(solve(cost * slope, M, torch.tensor(unit ** (1 + seed % 2)))[0] / unit, best, atol=1e-4, rtol=1e-4)
 
 
 def test_a_geometric_program_and_a_problem_without_constraints():

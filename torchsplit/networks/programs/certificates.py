@@ -25,6 +25,10 @@ def infeasibility(program: Program, x: Tensor, dy: Tensor, samples: Tensor) -> t
     for _ in range(3 + bool(program.sets.cones)):
         y = _clean((drift := y) - onto_domain(pieces[1].kink, FAR * y) / FAR)
         samples = samples & y.any(1) & (matrices.back(y).abs().amax(1) < NEAR)
+        if program.sets.cones and program.is_conic:  # Only a y that can separate is worth refining.
+            low, high, apex, _ = program.sets
+            side = torch.where(y > 0, high, low)
+            samples = samples & ((y * (matrices.image(x) - side.where(side.isfinite(), apex))).sum(1) > 0)
         if not samples.any():
             return samples, y
         held = _held(program, y != 0, drift, samples)

@@ -15,7 +15,8 @@ from ..engine.options import Options
 from ..engine.run import Run
 from ..engine.shortfall import ConvergenceWarning
 from ..solver import Solution
-from .canonical import Canonical, Entries
+from .canonical import Canonical
+from .entries import Entries
 from .layer import Data, Kept, Matrix, Template, groups_of, solution, solve_data, warm_point, workplace
 from .unrolled import UnrolledProgram
 
@@ -157,8 +158,7 @@ class CvxpyLayer(nn.Module):
         return torch.float32 if single else torch.float64
 
     def _features(self, values: Sequence[Tensor], data: Data) -> Tensor:
-        flat = [v.reshape(-1, torch.Size(shape).numel()) for v, (_, shape, _) in zip(values, self.inputs, strict=True)]
-        return torch.cat([t.to(data.q).expand(data.q.shape[0], -1) for t in flat], 1)
+        return torch.cat([t.expand(data.q.shape[0], -1) for t in self._flat(values, data.q)], 1)
 
     def _template(self) -> Template:
         form, (m, _) = self.form, self._shape
@@ -193,19 +193,30 @@ class CvxpyLayer(nn.Module):
 
     def _data(self, values: Sequence[Tensor], device: torch.device, dtype: torch.dtype, sparse: bool = False) -> Data:
         """The data of a call. Sparse matrices have a batch axis in their values."""
-        form, like, flat = self.form, torch.empty(0, dtype=dtype, device=device), []
-        for value, (name, shape, kinds), log in zip(values, self.inputs, form.logarithms, strict=True):
-            value = value.to_dense().to(device) if value.layout != torch.strided else value.to(device)
-            _require_kinds(value, name, kinds)
-            value = value.to(dtype).reshape(-1, torch.Size(shape).numel())
-            flat.append(value.log() if log else value)
+        form, like = self.form, torch.empty(0, dtype=dtype, device=device)
+        for value, (name, _, kinds) in zip(values, self.inputs, strict=True):
+            _require_kinds((value if value.layout == torch.strided else value.to_dense()).to(device), name, kinds)
+        flat = self._flat(values, like)
         batch = next((t.shape[0] for t in flat if t.shape[0] != 1), 1)
         q, b = (v.dense(v.values(flat, like))[..., 0].expand(batch, -1) for v in (form.q, form.b))
         P, A = (_matrix(M, M.values(flat, like), sparse) for M in (form.P, form.A))
+        b = b * form.squares.factors(b) if form.squares.count else b
         is_equation = torch.arange(b.shape[1], device=device) < form.equations
         return Data(P, q, A, -b, torch.where(is_equation, -b, torch.inf), form.cones)
 
+    def _flat(self, values: Sequence[Tensor], like: Tensor) -> list[Tensor]:
+        """Each parameter as the program takes it, of shape ``(batch or 1, entries)``."""
+        flat = []
+        for value, (_, shape, _), log in zip(values, self.inputs, self.form.logarithms, strict=True):
+            value = value if value.layout == torch.strided else value.to_dense()
+            value = value.to(like.device).to(like.dtype).reshape(-1, torch.Size(shape).numel())
+            flat.append(value.log() if log else value)
+        return flat
+
     def _outputs(self, values: Sequence[Tensor], x: Tensor, y: Tensor) -> list[Tensor]:
+        form = self.form
+        if form.squares.count and any(output.is_dual for output in form.outputs):
+            y = y * form.squares.factors(form.b.dense(form.b.values(self._flat(values, y), y))[..., 0])
         batched = any(value.ndim > len(shape) for value, (_, shape, _) in zip(values, self.inputs, strict=True))
         outputs = [read(y if dual else x).reshape((-1,) * batched + shape) for read, shape, dual in self.form.outputs]
         return [output.exp() for output in outputs] if self.gp else outputs

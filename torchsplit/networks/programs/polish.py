@@ -1,9 +1,10 @@
 """The optimality conditions of a quadratic program on its active rows: exact solutions, and their gradients."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...linear.conjugate import descend
 from ...spaces import select
 from .program import Point, Program
 from .systems import Dense, Solver
@@ -22,9 +23,11 @@ def solve_conditions(
     """
     data = [active, force, side, x.clone(), y * active, *([] if give is None else [give])]
     settled = torch.zeros_like(active[:, 0])
-    if len(x) >= MANY and give is None and (inverse := matrices.curve_inverse) is not None:
-        *found, settled = _refined(matrices, _by_shared_factor(matrices, inverse, active), 2, 1e-11, *data)
-        data[3:] = [select(settled, new, old) for new, old in zip(found, data[3:], strict=True)]
+    if len(x) >= MANY and give is None and matrices.complement is not None:
+        for some in torch.arange(len(x), device=x.device).split(max(1, 2**21 // (1 + int(active.sum(1).max())) ** 2)):
+            part = [t[some] for t in data]
+            *found, settled[some] = _refined(matrices, _by_complement(matrices, part[0]), 2, 1e-11, *part)
+            data[3][some], data[4][some] = (select(settled[some], *pair) for pair in zip(found, part[3:], strict=True))
     for some in (~settled).nonzero()[:, 0].split(matrices.chunk) if not settled.all() else ():
         own, part = matrices.only(some), [t[some] for t in data]
         data[3][some], data[4][some], settled[some] = _refined(
@@ -59,14 +62,18 @@ def _refined(
     return x, y, steady & (error.abs() <= tol * size).all(1)
 
 
-def _by_shared_factor(matrices: Dense, inverse: Solver, active: Tensor) -> Solver:
-    """Conjugate gradients on the multipliers, which need no matrix of a sample's own."""
-    n = matrices.P.shape[-1]
+def _by_complement(matrices: Any, active: Tensor) -> Solver:
+    """Eliminate ``x``, so that each sample's own matrix has only the size of its active rows."""
+    (inverse, pulled, complement), n = matrices.complement, matrices.P.shape[-1]
+    kept, order = active.double().topk(max(1, int(active.sum(1).max())), dim=1)
+    own = complement.take(order[:, :, None] * len(complement) + order[:, None]).mul_(kept[:, :, None] * kept[:, None])
+    own.diagonal(0, 1, 2).mul_(1 + 1e-13).add_(1 - kept + 1e-20)
+    factor = torch.linalg.cholesky_ex(own).L
 
     def solve(u: Tensor) -> Tensor:
-        excess = active * (matrices.image(inverse(u[:, :n])) - u[:, n:])
-        y = descend(lambda v: active * matrices.image(inverse(matrices.back(v))), excess, 60, 1e-8).solution
-        return torch.cat([inverse(u[:, :n] - matrices.back(y)), y], 1)
+        excess = (u[:, :n] @ pulled.T - u[:, n:]).gather(1, order) * kept
+        y = torch.zeros_like(u[:, n:]).scatter(1, order, torch.cholesky_solve(excess[..., None], factor)[..., 0])
+        return torch.cat([u[:, :n] @ inverse - y @ pulled, y], 1)
 
     return solve
 

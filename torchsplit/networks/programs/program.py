@@ -105,7 +105,7 @@ class Program:
 
     def __init__(self, scaling: Scaling, q: Tensor, blocks: Sequence[Rows], eps: float) -> None:
         self.blocks, self.eps, self.sizes = blocks, eps, [block.size for block in blocks]
-        self._given, self.matrices = (scaling.given, q), scaling.even
+        self._given, self.matrices, self._counts = (scaling.given, q), scaling.even, scaling.counts
         self.cost, self.columns, self.rows = scaling.cost, scaling.columns, scaling.rows
         self.q = self.falling = self.cost * self.columns * scaling.without_rounding(q)
         cones = [(sum(self.sizes[:k]), block.cones) for k, block in enumerate(blocks)]
@@ -182,7 +182,7 @@ class Program:
         samples = torch.arange(len(self.q), device=self.q.device)
         if not self.is_conic or isinstance(self.matrices, Sparse):
             return [(samples, self)]
-        return list(self._parts(samples, (self.sets.low == self.sets.high) & (self.matrices.counts > 1)))
+        return list(self._parts(samples, (self.sets.low == self.sets.high) & (self._counts > 1)))
 
     def _parts(self, samples: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Self]]:
         if not (rows == rows[:1]).all():

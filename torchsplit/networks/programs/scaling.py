@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...linear.factored import is_definite
 from ...operators.closed_forms.held_matrix import entry_noise
+from .moduli import COLUMNS, ROWS
 from .systems import Dense, Sparse
 
 PASSES = 8
@@ -25,6 +26,7 @@ class Scaling:
     Attributes:
         cost, columns, rows: ``c``, ``D`` and ``E``.
         even: ``cDPD`` and ``EAD``.
+        counts: how many entries of each row are not zero.
         without_rounding: gives the ``q`` that goes with those.
     """
 
@@ -32,7 +34,8 @@ class Scaling:
         self.given, (matrices, self.without_rounding) = given, without_rounding(given, eps)
         self.columns, self.rows = equilibration(matrices, groups)
         self.cost = inverse(typical(matrices.diagonal * self.columns**2))
-        self.even = matrices.scaled(self.cost, self.columns, self.rows)
+        self.even, self.counts = matrices.scaled(self.cost, self.columns, self.rows), matrices.moduli.counts[ROWS]
+        del matrices.moduli
 
 
 def equilibration(matrices: Dense, groups: Groups) -> tuple[Tensor, Tensor]:
@@ -43,21 +46,23 @@ def equilibration(matrices: Dense, groups: Groups) -> tuple[Tensor, Tensor]:
     """
     (columns, rows), diagonal = matrices.ones(), matrices.diagonal
     curved = (diagonal > 0).all(1, keepdim=True)
-    used = (matrices.counts > 0).to(rows)
+    moduli, counts = matrices.moduli, matrices.moduli.counts
     # An unknown that is itself an entry of a cone has that cone's units, whichever other rows it is in.
-    entries = (matrices.counts == 1) & (pooled(torch.ones_like(rows), groups, torch.sum) > 1)
+    entries = (counts[ROWS] == 1) & (pooled(torch.ones_like(rows), groups, torch.sum) > 1)
+    used = pooled(counts[ROWS].sign(), groups, torch.sum).clamp_min(1)
     for _ in range(0 if curved.all() else 2 * PASSES):
-        logs = pooled(matrices.means(columns, rows)[1].log() * used, groups, torch.sum)
-        rows = rows / (logs / pooled(used, groups, torch.sum).clamp_min(1)).exp()
-        columns = columns / matrices.means(columns, rows)[0]
+        means = moduli.log_sums(ROWS, rows, columns) / counts[ROWS].clamp_min(1)
+        rows = rows / (pooled(means, groups, torch.sum) / used).exp()
+        columns = columns / (moduli.log_sums(COLUMNS, rows, columns) / counts[COLUMNS].clamp_min(1)).exp()
     columns = torch.where(curved, inverse(diagonal * inverse(typical(diagonal))).sqrt(), columns)
-    rows = rows * inverse(pooled(matrices.sizes(columns, rows)[1], groups))
+    rows = rows * inverse(pooled(moduli.largest(ROWS, rows, columns), groups))
     going = torch.ones_like(columns[:, :1], dtype=torch.bool)
     for _ in range(PASSES):
-        curvature, (across, along) = diagonal * columns**2, matrices.sizes(columns, rows)
+        curvature, across = diagonal * columns**2, moduli.largest(COLUMNS, rows, columns)
         if entries.any():
-            across = torch.where((own := matrices.sizes(columns, rows * entries)[0]) > 0, own, across)
-        across, along = torch.maximum(curvature * inverse(typical(curvature)), across), pooled(along, groups)
+            across = torch.where((own := moduli.largest(COLUMNS, rows * entries, columns)) > 0, own, across)
+        across = torch.maximum(curvature * inverse(typical(curvature)), across)
+        along = pooled(moduli.largest(ROWS, rows, columns), groups)
         columns, rows = columns * inverse(across * going).sqrt(), rows * inverse(along * going).sqrt()
         going = going & (torch.cat([across, along], 1).log2().nan_to_num(0, 0, 0).abs() >= 1).any(1, keepdim=True)
         if not going.any():

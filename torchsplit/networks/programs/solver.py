@@ -20,7 +20,7 @@ from .program import Point, Program, quantised
 from .systems import Sparse
 
 CHECK_EVERY = 10
-FIRST_ROUND = 40
+FIRST_ROUND = 20
 """Each later round ends at four times the count of the last. That depends on no sample, so neither does any path."""
 MOST_CHANGES = 60
 """How often a sample's step may change. The theorem applies from the last change on."""
@@ -208,24 +208,31 @@ class Round:
 
     def _polish(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
         """Solve for the active rows, where they have changed since the last try and the point is near enough."""
-        whole, program = self.program, self.program.reduced
-        point = whole.restricted(plan.point(state))
-
-        def pattern(point: Point) -> Tensor:
-            return torch.where(active_rows(program, point), 2 + point.y.sign() * program.is_box, -point.y.sign() / 2)
-
-        rows = pattern(point)
+        whole, best = self.program, plan.point(state)
+        point = whole.restricted(best)
+        rows = _pattern(whole.reduced, point)
         fresh = now.active & (now.residual < NEAR) & (rows != self.tried).any(1)
         self.tried, found = torch.where(fresh[:, None], rows, self.tried), torch.zeros_like(fresh)
+        samples = torch.arange(len(fresh), device=fresh.device)
         for _ in range(GUESSES):
             if not fresh.any():
                 break
-            exact, point = polished(program, point, fresh)
+            if whole.is_conic:
+                some = fresh.nonzero()[:, 0]
+                whole, point, rows, samples, fresh = (
+                    whole.only(some),
+                    point.only(some),
+                    rows[some],
+                    samples[some],
+                    fresh[some],
+                )
+            exact, point = polished(whole.reduced, point, fresh)
             solved = fresh & (residuals(whole, exact := whole.lifted(exact)).worst <= self.tol)
-            state, found, last, rows = select(solved, plan.at(exact), state), found | solved, rows, pattern(point)
-            changes = (rows != last).sum(1)
+            some = solved.nonzero()[:, 0]
+            best, found[samples[some]] = best.updated(samples[some], exact.only(some)), True
+            changes = (rows != (rows := _pattern(whole.reduced, point))).sum(1)
             fresh = fresh & ~solved & (changes > 0) & (changes <= MOST_SWAPS)
-        return Change(found, state) if found.any() else None
+        return Change(found, plan.at(best)) if found.any() else None
 
     def _newton(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
         """Try Newton's steps, and again whenever the count has grown fourfold. They count as iterations."""
@@ -241,6 +248,11 @@ class Round:
         better = due.index_put((samples,), worst <= (now.residual[samples] / 10).clamp_min(self.tol))
         steps = torch.zeros_like(now.left).index_put((samples,), steps)
         return Change(better, plan.at(point.updated(samples, best)), steps)
+
+
+def _pattern(program: Program, point: Point) -> Tensor:
+    """A code for each row that says whether it is active, and on which side."""
+    return torch.where(active_rows(program, point), 2 + point.y.sign() * program.is_box, -point.y.sign() / 2)
 
 
 def _patience(program: Program) -> float:

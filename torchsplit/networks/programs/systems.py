@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...linear.factored import SparseForm, lu_solver
+from .moduli import Moduli, ScatteredModuli
 
 DAMPING = 1e-6
 """ADMM's proximal term, which makes its subproblem solvable for any ``P`` and ``A``."""
@@ -43,34 +44,14 @@ class Dense:
         """That of ``P``, with a batch axis."""
         return torch.atleast_2d(self.P.diagonal(0, -2, -1).abs())
 
-    def sizes(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The largest moduli in the columns and rows of ``A``, once these are scaled, each with a batch axis."""
-        A = (self.A * columns[:, None]).mul_(rows[:, :, None]).abs_()
-        return A.amax(1), A.amax(2)
-
-    def means(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Likewise the geometric means of the moduli that are not zero."""
-        pattern, logs, counts = self._logarithms
-        across = logs[0] + pattern.back(rows.log()) + counts[0] * columns.log()
-        along = logs[1] + pattern.image(columns.log()) + counts[1] * rows.log()
-        return (across / counts[0].clamp_min(1)).exp(), (along / counts[1].clamp_min(1)).exp()
-
     @cached_property
-    def counts(self) -> Tensor:
-        """How many entries of each row are not zero, with a batch axis."""
-        return self._entrywise(lambda t: (t != 0).double()).image(self.ones()[0])
-
-    @cached_property
-    def _logarithms(self) -> tuple["Dense", list[Tensor], list[Tensor]]:
-        pattern, logs = (
-            self._entrywise(lambda t: (t != 0).double()),
-            self._entrywise(lambda t: t.abs().log().nan_to_num(0, 0, 0)),
-        )
-        columns, rows = self.ones()
-        return pattern, [logs.back(rows), logs.image(columns)], [pattern.back(rows), self.counts]
-
-    def _entrywise(self, function: Callable[[Tensor], Tensor]) -> "Dense":
-        return Dense(self.P, function(self.A))
+    def moduli(self) -> Moduli:
+        """Those of the entries of ``A``."""
+        pattern = (self.A != 0).reshape(-1, *self.A.shape[-2:]).any(0)
+        if 4 * pattern.sum() > pattern.numel():
+            return Moduli(self.A.abs().reshape(-1, *pattern.shape))
+        i, j = pattern.nonzero().T
+        return ScatteredModuli(torch.atleast_2d(self.A[..., i, j].abs()), i, j, pattern.shape)
 
     def ones(self) -> tuple[Tensor, Tensor]:
         """The scales of columns and rows that change nothing."""
@@ -129,12 +110,14 @@ class Dense:
         return lambda u: u @ inverse
 
     @cached_property
-    def curve_inverse(self) -> Solver | None:
-        """``P⁻¹``, if all samples share a ``P`` that is well conditioned."""
-        if not self.is_shared or not (values := torch.linalg.eigvalsh(self.P))[0] > 1e-4 * values[-1]:
+    def complement(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """``P⁻¹``, ``AP⁻¹`` and ``AP⁻¹Aᵀ``, if all samples share a ``P`` that is well conditioned."""
+        if not self.is_shared or len(self.A) > 4 * len(self.P) + 500:
+            return None
+        if not (values := torch.linalg.eigvalsh(self.P))[0] > 1e-6 * values[-1]:
             return None
         inverse = torch.linalg.inv_ex(self.P).inverse
-        return lambda u: u @ inverse
+        return inverse, (pulled := self.A @ inverse), pulled @ self.A.T
 
     @property
     def chunk(self) -> int:
@@ -169,7 +152,7 @@ class Dense:
 class Sparse(Dense):
     """SciPy matrices that all samples share."""
 
-    is_shared, chunk, curve_inverse = True, 1, None
+    is_shared, chunk, complement = True, 1, None
 
     def __init__(self, P: Any, A: Any) -> None:
         super().__init__(P.tocsr(), A.tocsr())
@@ -188,22 +171,17 @@ class Sparse(Dense):
     def diagonal(self) -> Tensor:
         return torch.from_numpy(abs(self.P.diagonal()))[None]
 
-    def sizes(self, columns: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def moduli(self) -> Moduli:
         entries = self.A.tocoo()
-        i, j = (torch.from_numpy(index).long()[None] for index in (entries.row, entries.col))
-        moduli = torch.from_numpy(abs(entries.data)) * rows[0, i] * columns[0, j]
-        return (0 * columns).scatter_reduce(1, j, moduli, "amax"), (0 * rows).scatter_reduce(1, i, moduli, "amax")
+        i, j = (torch.from_numpy(index).long() for index in (entries.row, entries.col))
+        return ScatteredModuli(torch.from_numpy(abs(entries.data))[None], i, j, entries.shape)
 
     def scaled(self, cost: Tensor, columns: Tensor, rows: Tensor) -> "Sparse":
         from scipy.sparse import diags
 
         D, E = diags(columns[0].numpy()), diags(rows[0].numpy())
         return Sparse(float(cost) * (D @ self.P @ D), E @ self.A @ D)
-
-    def _entrywise(self, function: Callable[[Tensor], Tensor]) -> "Sparse":
-        A = self.A.copy()
-        A.data = function(torch.from_numpy(A.data)).numpy()
-        return Sparse(self.P, A)
 
     def conditions(self, active: Tensor, give: Tensor | None = None) -> Solver:
         from scipy.sparse import bmat, diags, identity

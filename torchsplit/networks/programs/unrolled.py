@@ -20,8 +20,8 @@ from ...precision import full_precision, full_precision_backward, widest
 from ...spaces import ratio, root
 from ..certificates.report import Certificate, claim, plain, stated
 from ..solver import Solution
-from .canonical import moved
 from .elimination import Elimination, eliminate
+from .entries import moved
 from .equilibrated_admm import RELAXATION
 from .layer import Data, Template
 from .program import EQUALITY

@@ -78,7 +78,7 @@ def locate(v: Tensor) -> Location:
     curved = ~(inside | polar) & ((r > 0) | (s > 0)) & (low < high)
     low, high = torch.where(curved, low, 0), torch.where(curved, high, 0)
     guess = t.sign() * (1 + t.abs() / (r.abs() + s.abs() + eps**2)).log()
-    rho, going = guess.clamp(low, high), curved
+    rho, going, may_stop = guess.clamp(low, high), curved, is_free_to_read(v)
     for _ in range(STEPS):
         left, right, rise, fall = _sides(rho, r, s, t)
         excess = left - right
@@ -91,7 +91,7 @@ def locate(v: Tensor) -> Location:
         settled = (following - rho).abs() < eps**0.5 / 2
         following = torch.where(settled | ((following >= low) & (following <= high)), following, (low + high) / 2)
         rho, going = torch.where(going, following, rho), going & ~settled
-        if is_free_to_read(going) and not going.any():
+        if may_stop and not going.any():
             break
     return Location(inside, polar, curved & (rho.abs() < far - 1), rho)
 

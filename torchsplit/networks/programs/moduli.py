@@ -1,0 +1,66 @@
+"""The sizes of a matrix's entries, by row and by column. Every result has a batch axis."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+ROWS, COLUMNS = 0, 1
+
+
+class Moduli:
+    """Those of dense matrices, ``(batch, m, n)``. A ``side`` is ``ROWS`` or ``COLUMNS``."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+
+    def largest(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
+        """The largest modulus in each row or column, once the rows and columns are scaled."""
+        scales = rows, columns
+        return scales[side] * self._reduced(self.values * self._spread(scales[1 - side], 1 - side), side, "amax")
+
+    def log_sums(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
+        """Likewise the sum of the logarithms of the moduli that are not zero."""
+        scales = rows.log(), columns.log()
+        return self._logs[side] + self.counts[side] * scales[side] + self._through_pattern(scales[1 - side], side)
+
+    @cached_property
+    def counts(self) -> list[Tensor]:
+        """How many entries are not zero, in each row and in each column."""
+        return [self._reduced(self._pattern, side, "sum") for side in (ROWS, COLUMNS)]
+
+    @cached_property
+    def _pattern(self) -> Tensor:
+        return self.values.sign()
+
+    @cached_property
+    def _logs(self) -> list[Tensor]:
+        logs = self.values.where(self.values > 0, 1).log_()
+        return [self._reduced(logs, side, "sum") for side in (ROWS, COLUMNS)]
+
+    def _through_pattern(self, v: Tensor, side: int) -> Tensor:
+        return (v[:, None] @ (self._pattern.mT if side == ROWS else self._pattern))[:, 0]
+
+    def _spread(self, v: Tensor, side: int) -> Tensor:
+        return v.unsqueeze(2 - side)
+
+    def _reduced(self, entries: Tensor, side: int, how: str) -> Tensor:
+        return getattr(entries, how)(2 - side)
+
+
+class ScatteredModuli(Moduli):
+    """Those of matrices that are mostly zero: ``(batch, entries)``, with each entry's row and column."""
+
+    def __init__(self, values: Tensor, rows: Tensor, columns: Tensor, shape: Sequence[int]) -> None:
+        self.values, self.indices, self.shape = values, (rows, columns), shape
+
+    def _through_pattern(self, v: Tensor, side: int) -> Tensor:
+        return self._reduced(self._pattern * self._spread(v, 1 - side), side, "sum")
+
+    def _spread(self, v: Tensor, side: int) -> Tensor:
+        return v.gather(1, self.indices[side].expand(len(v), -1))
+
+    def _reduced(self, entries: Tensor, side: int, how: str) -> Tensor:
+        zeros = entries.new_zeros(len(entries), self.shape[side])
+        return torch.scatter_reduce(zeros, 1, self.indices[side].expand_as(entries), entries, how)
