@@ -147,7 +147,8 @@ class _Counts:
         """The minimiser, by a method that converges from any start, or a warning."""
         unit = _mean(x + _each(self.haze, x)).clamp_min(TINY)
         y, background = scale(1 / unit, self.y), scale(1 / unit, self.background)
-        method = CondatVu(Box(0.0), Poisson(y, weight=weight / unit, background=background), self.H, prior)
+        fit = Poisson(y, weight=_each(weight / unit, y), background=background)
+        method = CondatVu(Box(0.0), fit, self.H, prior)
         start = [scale(1 / unit, x), scale(weight / unit, 1 - self.y / self.mean(x))]
         found = solve(method, start[0], tol=1e-4, max_iter=2000, warm_start=start)
         return scale(unit, found.x.clamp_min(0))
