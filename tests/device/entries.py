@@ -318,17 +318,24 @@ def deblurring(on):
     return torch.no_grad()(lambda: model(y, 0.01, H))
 
 
+def scanner_model(name):
+    """With its first and last stages alone, since those between run the same lines."""
+    model = ts.load(name)
+    model.schedule = nn.Parameter(model.schedule[[0, -1]])
+    return model
+
+
 @entry(31000, 80, tolerance=0.02)
 def the_mri_model(on):
     H = imaging.MRI(imaging.cartesian_mask(24, 2, center=0.4), imaging.coil_maps((24, 24), 2))
-    y, model, H = on(H(noisy(photograph(24).cfloat(), 0.01))), on(ts.load("mri")), on(H)
+    y, model, H = on(H(noisy(photograph(24).cfloat(), 0.01))), on(scanner_model("mri")), on(H)
     return torch.no_grad()(lambda: model(y, operator=H))
 
 
 @entry(33000, 45, tolerance=0.02)
 def the_ct_model(on):
     H = imaging.CT(16, 8)
-    y, model, H = on(noisy(H(photograph(16)))), on(ts.load("ct")), on(H)
+    y, model, H = on(noisy(H(photograph(16)))), on(scanner_model("ct")), on(H)
     return torch.no_grad()(lambda: model(y, operator=H))
 
 

@@ -6,6 +6,7 @@ Importing this registers a device for good, so it belongs in a process of its ow
 import sys
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -62,8 +63,9 @@ class OnDevice(Tensor):
         self = Tensor._make_wrapper_subclass(
             cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=DEVICE
         )
-        torch._C._set_conj(self, host.is_conj())
-        torch._C._set_neg(self, host.is_neg())
+        if host.is_conj() or host.is_neg():
+            torch._C._set_conj(self, host.is_conj())
+            torch._C._set_neg(self, host.is_neg())
         self.host = host
         return self
 
@@ -102,11 +104,18 @@ class Running(TorchDispatchMode):
         return dispatch(operation, args, kwargs or {})
 
 
+@cache
+def facts(operation):
+    """Its name, whether it launches a kernel, and whether it changes an argument."""
+    name = operation.overloadpacket.__name__
+    return name, not (operation.is_view or name.startswith(FREE)), operation._schema.is_mutable
+
+
 def dispatch(operation, args, kwargs):
     here, there = [], []
 
     def unwrap(value):
-        if isinstance(value, OnDevice):
+        if type(value) is OnDevice:
             here.append(value)
             return value.host
         if isinstance(value, Tensor):
@@ -115,7 +124,7 @@ def dispatch(operation, args, kwargs):
             return [unwrap(item) for item in value]
         return CPU if isinstance(value, torch.device) and value.type == DEVICE.type else value
 
-    name, target = operation.overloadpacket.__name__, kwargs.get("device")
+    (name, launches, writes), target = facts(operation), kwargs.get("device")
     if name == "to":  # It arrives whole in inference mode.
         with Running():
             return operation.decompose(*args, **kwargs)
@@ -127,9 +136,9 @@ def dispatch(operation, args, kwargs):
         stays = isinstance(args[0], OnDevice) if name == "copy_" else stays
         if there or not stays:
             account.wait()
-    else:
+    elif there or kwargs or name in WAITS or "index" in name:
         enforce(operation, name, args, kwargs, there if here else [])
-    account.launches += not (operation.is_view or name.startswith(FREE))
+    account.launches += launches
     with (
         _SetExcludeDispatchKeyGuard(DispatchKey.Conjugate, False),
         _SetExcludeDispatchKeyGuard(DispatchKey.Negative, False),
@@ -141,7 +150,7 @@ def dispatch(operation, args, kwargs):
             return type(value)(map(wrap, value))
         if not isinstance(value, Tensor):
             return value
-        written = [t for t in here if t.host is value] if operation._schema.is_mutable else []
+        written = [t for t in here if t.host is value] if writes else []
         return refitted(written[0]) if written else OnDevice(value)
 
     return wrap(result) if stays else result

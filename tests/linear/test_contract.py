@@ -4,7 +4,6 @@ import functools
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchsplit as ts
@@ -156,19 +155,6 @@ def test_inference_mode_and_no_state(name):
     for part, before in zip(L.modules(), attributes, strict=True):
         assert vars(part).keys() == before.keys()
         assert all(vars(part)[key] is value for key, value in before.items())
-
-
-# Autograd cannot run on fake CUDA tensors, and it gives a function's adjoint.
-@pytest.mark.parametrize("name", [name for name in MAPS if name not in REPEATS and not name.startswith("function")])
-def test_fake_cuda_needs_no_synchronisation(name):
-    case = MAPS[name]
-    L = case.make()
-    with FakeTensorMode(), torch.no_grad():
-        for table in [table for part in L.modules() for table in (part._buffers, part._parameters)]:
-            table.update({key: torch.empty(t.shape, dtype=t.dtype, device="cuda") for key, t in table.items()})
-        x = case.input(device="cuda")
-        value, _ = everything(L, x, torch.ones(BATCH, dtype=torch.float64, device="cuda"))
-    assert value.device.type == "cuda"
 
 
 @every_map

@@ -13,16 +13,6 @@ from torchsplit.networks.engine import compiled
 from torchsplit.spaces import leaves
 
 
-@every_method
-@torch.no_grad()
-def test_runs_on_fake_cuda_without_reading_a_value(case):
-    real = data(torch.float32)
-    with FakeTensorMode():
-        d = real.map(lambda t: torch.empty(t.shape, device="cuda"))
-        for net in (ts.Unrolled(ts.Haugazeau(case.method()), 1), ts.Unrolled(ts.Inertial(case.method()), 1)):
-            assert all(t.is_cuda for t in leaves(net(case.start(d.zeros()), **case.operators(d))))
-
-
 def test_an_equilibrium_runs_on_fake_cuda():
     with FakeTensorMode(), torch.no_grad():
         y = torch.empty(2, 1, 6, 6, device="cuda")

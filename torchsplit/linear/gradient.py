@@ -79,7 +79,7 @@ class Gradient(LinearOperator):
     def normal_solver(self, gamma: Scalar, like: Tensor) -> Solver:
         if like.ndim == 2:
             of_signals = self.normal_solver(gamma, like[:, None])
-            return lambda v: of_signals(v[:, None])[:, 0]  # type: ignore[call-overload]
+            return lambda v: of_signals(v[:, None])[:, 0]
         # L*L is the Neumann Laplacian, which is circulant on the mirrored signal.
         axes = tuple(range(-self._axes(like), 0))
         sizes = [2 * like.shape[axis] for axis in axes]

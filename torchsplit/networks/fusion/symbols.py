@@ -91,12 +91,12 @@ class Symbol(Differenced):
     Attributes:
         channels: a formula for each.
         precision: the state's dtype, in which every formula is computed.
-        is_shared: whether a view of it exists, which a change in place would have to reach.
+        has_views: whether a view of it exists, which a change in place would have to reach.
     """
 
     channels: list[Node]
     precision: torch.dtype
-    is_shared = False
+    has_views = False
 
     @staticmethod
     def of(channels: list[Node], like: Tensor, dtype: torch.dtype | None = None) -> Symbol:
@@ -123,7 +123,7 @@ class Symbol(Differenced):
         result = _OTHERS[name](*args, **options) if name in _OTHERS else _pointwise(name, *args, **options)
         if target is None:
             return result
-        if not isinstance(target, Symbol) or target.is_shared or target.shape != result.shape:
+        if not isinstance(target, Symbol) or target.has_views or target.shape != result.shape:
             raise Unsupported
         target.channels = result.channels
         return target
@@ -192,7 +192,7 @@ def _split(x: Symbol, size: int, dim: int = 0) -> tuple[Symbol, ...]:
         raise Unsupported
     parts = tuple(Symbol.of([node], x, x.dtype) for node in x.channels)
     for part in (x, *parts):
-        part.is_shared = True
+        part.has_views = True
     return parts
 
 
