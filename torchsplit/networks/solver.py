@@ -122,7 +122,7 @@ def solve(
             problem is a minimisation over real vectors. ``solved_by`` says where that gave the answer.
         check_every: the iterations between two tests for a stop, which are also the points of acceleration.
             ``None`` starts at 2 to 16, by the cost of an iteration, and grows in a long solve.
-        compile: fuse the iteration with `torch.compile`. Small problems stay eager.
+        compile: fuse the work of an iteration into compiled code. Small problems stay eager.
         gradient: ``"exact"`` solves the backward equation to ``backward_tol`` and warns if it cannot. ``"truncated"``
             stops that solve after ``backward_max_iter`` iterations, silently. ``"jacobian_free"`` differentiates the
             last iteration alone.

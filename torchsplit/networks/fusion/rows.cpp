@@ -10,9 +10,6 @@
 
 #define INLINE __attribute__((always_inline))
 
-// A stage reads rows that are up to two iterations' stages behind their writer.
-constexpr int DEPTH = 2 * STAGES + 1;
-
 struct Plane {
     real* start;
     int64_t sample_stride, row_stride;
@@ -51,16 +48,18 @@ INLINE inline void each_pixel(int64_t width, Pixel pixel) {
 #pragma omp simd safelen(1)
         for (int64_t j = 1; j < width - 1; ++j) pixel(j, true, true);
     } else {
-        for (int64_t aligned = 0; aligned < width - 1; aligned += VECTOR) {
-            const int64_t start = std::clamp<int64_t>(aligned, 1, width - 1 - VECTOR);
+        const int64_t end = (width - 1) / VECTOR * VECTOR;
 #pragma omp simd
-            for (int64_t j = 0; j < VECTOR; ++j) pixel(start + j, true, true);
-        }
+        for (int64_t j = 1; j <= VECTOR; ++j) pixel(j, true, true);
+#pragma omp simd
+        for (int64_t j = VECTOR; j < end; ++j) pixel(j, true, true);
+#pragma omp simd
+        for (int64_t j = 0; j < VECTOR; ++j) pixel(width - 1 - VECTOR + j, true, true);
     }
     if (width > 1) pixel(width - 1, true, false);
 }
 
-void stage(int n, const Row& at);
+static void stage(int n, const Row& at);
 
 // The rows of room that a thread needs for each iteration.
 extern "C" int rows_of_room() { return (PLANES + KEPT) * DEPTH; }
@@ -70,7 +69,7 @@ extern "C" void iterate(const Plane* given, const Plane* found, const Plane* con
     const int64_t rows = batch * height, stages = count * STAGES;
 #pragma omp parallel for num_threads(threads)
     for (int64_t band = 0; band < threads; ++band) {
-        Row at{given, found, constants, room + band * count * rows_of_room() * pitch, height, width, pitch, count};
+        Row at{given, found, constants, room + band * count * (PLANES + KEPT) * DEPTH * pitch, height, width, pitch, count};
         for (int64_t row = rows * band / threads, end = rows * (band + 1) / threads; row < end; row += at.last - at.first) {
             at.sample = row / height, at.first = row % height, at.last = std::min(height, at.first + end - row);
             for (int64_t front = std::max<int64_t>(0, at.first - stages + 1); front < at.last + stages - 1; ++front) {

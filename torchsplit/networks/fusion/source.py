@@ -20,13 +20,15 @@ class Source:
         self.data: list[Tensor] = []
         self._stage: dict[Node, int] = {}
         self._kept: dict[Node, int] = {}
+        self._depth = 1
         self.stages = 1 + max(map(self._stage_of, results))
         # The last stage goes first, since it decides what the earlier ones must keep.
         bodies = [self._body(stage, results) for stage in reversed(range(self.stages))]
         sizes = f"constexpr int PLANES = {len(results)}, KEPT = {len(self._kept)}, STAGES = {self.stages};"
+        sizes += f"\nconstexpr int DEPTH = {self._depth};  // The rows of a plane that are in use at once."
         driver = Path(__file__).with_name("rows.cpp").read_text("utf-8")
         self.text = "\n".join(
-            [f"using real = {real};", sizes, driver, "void stage(int n, const Row& at) {", *bodies, "}"]
+            [f"using real = {real};", sizes, driver, "static void stage(int n, const Row& at) {", *bodies, "}"]
         )
 
     def _stage_of(self, node: Node) -> int:
@@ -48,6 +50,8 @@ class Source:
             return name
 
         def stored(node: Node, down: int = 0, across: int = 0) -> str:
+            written = self._stage[results[node.plane]] - self.stages if isinstance(node, Given) else self._stage[node]
+            self._depth = max(self._depth, stage - written - down + 1)
             if isinstance(node, Given):
                 row = f"at.state({node.plane}, {down})"
             else:
