@@ -185,3 +185,14 @@ def check_learn_the_operator(v):
     assert abs(v.widths[-1] - v.TRUE_WIDTH) < 0.15 < abs(v.widths[0] - v.TRUE_WIDTH)
     assert v.masks["learned"].sum() == v.masks["regular"].sum()
     assert (v.results["learned"] - v.clean).norm() < (v.results["regular"] - v.clean).norm()
+
+
+def check_learned_solver(v):
+    u = cp.Variable(v.HORIZON)
+    speed = float(v.states[0, 1]) + cp.hstack([0, cp.cumsum(u)]) / 2
+    position = float(v.states[0, 0]) + cp.hstack([0, cp.cumsum(speed[:-1])]) / 2
+    cost = cp.sum_squares(position) + cp.sum_squares(speed) + cp.sum_squares(u)
+    cp.Problem(cp.Minimize(cost), [cp.abs(u) <= 0.5]).solve("CLARABEL")
+    assert v.exact[0].numpy() == pytest.approx(u.value, abs=1e-4)
+    assert (v.finished - v.exact).abs().max() < 1e-4
+    assert v.errors["trained"][v.DEPTH - 1] < v.errors["plain"][v.DEPTH - 1] / 4
