@@ -85,3 +85,8 @@ def test_a_changed_matrix_is_checked_again(hold):
 def test_refuses_an_unfit_matrix(M, match):
     with pytest.raises(ValueError, match=match):
         ts.Affine(M)
+
+
+def test_the_constants_follow_a_matrix_that_was_rounded_on_the_way():
+    A = ts.Quadratic(torch.tensor([[1.0006]])).half().float()
+    assert A.lipschitz >= A.M.item() > 1.0009

@@ -85,6 +85,9 @@ class Projector(LinearOperator):
         self._hold_geometry(torch.device("cpu") if device.type == "meta" else device)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_radians" not in state:  # A pickle of release 1.
+            radians = [math.radians(angle) for angle in state["angles"]]
+            state = state | {"_radians": [radians], "_offsets": [0.0], "batch": 1, "views": len(radians)}
         super().__setstate__(state)
         if "_geometry" not in self._buffers:  # A pickle of release 1 or 2.
             self._hold_geometry(torch.device("cpu"))

@@ -28,6 +28,11 @@ class _Constants(NamedTuple):
         return _Constants._make([*constants, self.symmetric])
 
 
+def _bytes(M: Tensor) -> Tensor:
+    """A buffer of these moves with its module, and no change of precision rounds it along with the matrix."""
+    return M.detach().resolve_conj().resolve_neg().contiguous().view(-1).view(torch.uint8)
+
+
 class Affine(ClosedForm):
     """``x ↦ Mx + b`` along the last dimension, for a monotone ``M`` that need not be symmetric.
 
@@ -65,7 +70,7 @@ class Affine(ClosedForm):
             constants = self._derive()
         if is_concrete(self.M):
             self._original = (self.M.dtype, constants)
-            self.register_buffer("_original_M", self.M.detach().clone(), persistent=False)
+            self.register_buffer("_original_M", _bytes(self.M).clone(), persistent=False)
 
     def _matrix(self) -> Tensor:
         return self.M
@@ -83,7 +88,7 @@ class Affine(ClosedForm):
         M: Any = getattr(self, "_original_M", None)
         if M is None or self._original is None or not is_concrete(self.M) or needs_gradient(self.M):
             return False
-        return (self._original[0], M.device) == (self.M.dtype, self.M.device) and torch.equal(M, self.M)
+        return (self._original[0], M.device) == (self.M.dtype, self.M.device) and torch.equal(M, _bytes(self.M))
 
     def _work_out(self) -> _Constants:
         given = self._matrix()
