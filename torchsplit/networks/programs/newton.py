@@ -1,4 +1,4 @@
-"""Finishing a dense conic program: the method of multipliers, with semismooth Newton steps (Zhao, Sun and Toh, 2010).
+"""Finishing a conic program: the method of multipliers, with semismooth Newton steps (Zhao, Sun and Toh, 2010).
 
 For multipliers ``ȳ`` and a step ``γ``, the convex function ``½xᵀPx + qᵀx + dist(Ax + γȳ, C)²/2γ`` has the gradient
 ``Px + q + Aᵀy``, where ``y`` is the normal part of ``Ax + γȳ``, over ``γ``. Once that gradient is small, ``y`` replaces
@@ -14,6 +14,7 @@ from ...spaces import select
 from .cones import Frame
 from .optimality import residuals
 from .program import Point, Program
+from .systems import Sparse
 
 MOST_STEPS = 40
 TRIALS = 6
@@ -103,6 +104,9 @@ def _advance(program: Program, search: _Search, even: Tensor) -> tuple[_Search, 
 
 
 def _direction(program: Program, frame: Frame, steps: Tensor, shift: Tensor, gradient: Tensor) -> Tensor:
+    if isinstance(program.matrices, Sparse):  # Its rows are those of a box.
+        rows = zip(((1 - frame.slopes) / steps).sqrt(), shift.flatten().tolist(), gradient, strict=True)
+        return -torch.stack([program.matrices.system(1.0, weights, least)(g) for weights, least, g in rows])
     A = program.matrices.A
     root = frame.turn(A.mT.expand(len(steps), -1, -1)) * ((1 - frame.slopes) / steps).sqrt()[:, None]
     hessian = torch.baddbmm(program.matrices.P, root, root.mT)

@@ -1,6 +1,6 @@
 """How far a point of a `Program` is from optimal."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,17 +27,13 @@ def residuals(program: Program, point: Point) -> Residuals:
     sides, forces = torch.maximum(image.abs(), z.abs()), torch.maximum(curve.abs(), back.abs()).maximum(q.abs())
     if not program.is_conic:  # A penalty may have no other term to balance it, so that its multipliers cancel.
         forces = forces.maximum(y.abs().amax(1, keepdim=True))
-    errors = (image - z).abs(), (curve + q + back).abs()
     # Where the solution or its multipliers are zero, the other side gives the scale of rounding.
-    step = program.first_step
-    noise = 1e-13 * (sides.amax(1) + step * forces.amax(1))
-    errors = (errors[0] - noise[:, None]).relu(), (errors[1] - (noise / step)[:, None]).relu()
-    units: Any = (1.0, 1 / program.rows), (1.0, 1 / program.columns)
-    pairs = [
-        ((unit * error).amax(1), (unit * size).amax(1))
-        for error, size, both in zip(errors, (sides, forces), units, strict=True)
-        for unit in both
-    ]
+    step, largest = program.first_step, (sides.amax(1), forces.amax(1))
+    noise = 1e-13 * (largest[0] + step * largest[1])
+    errors = (image - z).abs_().sub_(noise[:, None]), (curve + q).add_(back).abs_().sub_((noise / step)[:, None])
+    pairs = []
+    for error, size, most, unit in zip(errors, (sides, forces), largest, (program.rows, program.columns), strict=True):
+        pairs += [(error.amax(1).relu(), most), (error.div_(unit).amax(1).relu(), size.div_(unit).amax(1))]
     values = torch.stack([(x * curve).sum(1), (x * q).sum(1), (y * z).sum(1)])
     rounding = 10 * noise * (x.abs().sum(1) / step + y.abs().sum(1))
     size = values.abs().amax(0)
@@ -45,7 +41,7 @@ def residuals(program: Program, point: Point) -> Residuals:
     gap = ratio((values.sum(0).abs() - rounding).relu(), size)
     relative = [*[ratio(*pair) for pair in pairs], gap]
     worst = torch.stack(relative[:2] if program.only_confines else relative).amax(0)
-    return Residuals(pairs[0], pairs[2], gap, worst + 0 * (errors[0].sum(1) + errors[1].sum(1)))
+    return Residuals(pairs[0], pairs[2], gap, worst + 0 * (pairs[0][0] + pairs[2][0]))
 
 
 def given(program: Program, point: Point) -> tuple[Tensor, list[Tensor]]:

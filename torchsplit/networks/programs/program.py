@@ -225,7 +225,8 @@ class Program:
         origin = e.particular(self.sets.low)
         shift, q = self.matrices.image(origin)[:, e.kept], e.along(self.q + self.matrices.curve(origin))
         sets = self.sets.without(e.gone.tolist(), e.kept).map(lambda t: t - shift)
-        return self.changed(matrices=e.matrices, q=q, falling=q, sets=sets, elimination=None), origin, shift
+        units = {"rows": self.rows[:, e.kept], "columns": torch.ones_like(q[:1])}
+        return self.changed(matrices=e.matrices, q=q, falling=q, sets=sets, elimination=None, **units), origin, shift
 
     def _first_step(self) -> Tensor:
         """A step in the units of the data: the size of the bounds over that of the cost's slope, or ``1/‖P‖``."""

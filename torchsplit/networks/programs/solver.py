@@ -71,6 +71,7 @@ class Solver:
         """
         going = budget > 0
         if self.program.is_conic:
+            going = self._begin(going, budget)
             self._iterate(going, budget, strict=False)
             self._refine(strict=False)
             going = self._refused()
@@ -80,16 +81,29 @@ class Solver:
         self._require_feasible(budget)
         return self.outcome
 
-    def _iterate(self, going: Tensor, budget: Tensor, strict: bool) -> None:
+    def _begin(self, going: Tensor, budget: Tensor) -> Tensor:
+        """Run the first round, which most samples never leave, on the reduced program alone. Give those that go on."""
+        whole, (run, point, step) = self.program, self.outcome
+        if whole.elimination is None:
+            return going
+        self.program, self.outcome = whole.reduced, Outcome(run, whole.restricted(point), step)
+        self._iterate(going, budget, strict=False, rounds=1)
+        self.program, (run, point, step) = whole, self.outcome
+        self.outcome = Outcome(run, point := whole.lifted(point), step)
+        run.residual = residuals(whole, point).worst.where(going, run.residual)
+        run.converged, run.hopeless = going & (run.residual <= self.tol), {}  # Only the whole program can show these.
+        return going & ~run.converged
+
+    def _iterate(self, going: Tensor, budget: Tensor, strict: bool, rounds: float = torch.inf) -> None:
         apart = self.program.is_conic
-        while (going := going & (self.outcome.run.iterations < budget)).any():
+        while (rounds := rounds - 1) >= 0 and (going := going & (self.outcome.run.iterations < budget)).any():
             samples = (going if apart else torch.ones_like(going)).nonzero()[:, 0]
             stage = Round(self, samples, strict)
-            length = max(FIRST_ROUND, 4 * self.count) - self.count if apart and not strict else torch.inf
+            length = max(FIRST_ROUND, 3 * self.count) if apart and not strict else torch.inf
             outcome, active = stage.run((budget - self.outcome.run.iterations)[samples], length)
             self.changes[samples], self.newton_from[samples] = stage.changes, stage.newton_from
             self.outcome, going = _merged(self.outcome, samples, outcome), going.index_put((samples,), active)
-            self.count += 0 if strict else outcome.run.checked_at[-1]
+            self.count += 0 if strict else int(length)
 
     def _refine(self, strict: bool) -> None:
         """Finish each solved sample on its active rows, where that is more exact."""
@@ -214,7 +228,8 @@ class Round:
         fresh = now.active & (now.residual < NEAR) & (rows != self.tried).any(1)
         self.tried, found = torch.where(fresh[:, None], rows, self.tried), torch.zeros_like(fresh)
         samples = torch.arange(len(fresh), device=fresh.device)
-        for _ in range(GUESSES):
+        cheap = whole.is_box and whole.reduced.matrices.complement is not None
+        for _ in range(GUESSES * (1 + cheap)):
             if not fresh.any():
                 break
             if whole.is_conic:
@@ -231,7 +246,7 @@ class Round:
             some = solved.nonzero()[:, 0]
             best, found[samples[some]] = best.updated(samples[some], exact.only(some)), True
             changes = (rows != (rows := _pattern(whole.reduced, point))).sum(1)
-            fresh = fresh & ~solved & (changes > 0) & (changes <= MOST_SWAPS)
+            fresh = fresh & ~solved & (changes > 0) & (changes <= MOST_SWAPS * (1 + cheap))
         return Change(found, plan.at(best)) if found.any() else None
 
     def _newton(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
@@ -257,7 +272,7 @@ def _pattern(program: Program, point: Point) -> Tensor:
 
 def _patience(program: Program) -> float:
     """The count from which Newton's steps pay. One costs about as much as an iteration for every few unknowns."""
-    if not program.is_conic or isinstance(program.matrices, Sparse):
+    if not program.is_conic or (isinstance(program.matrices, Sparse) and not program.is_box):
         return torch.inf
     n = program.reduced.q.shape[1]
     return 100 + 2 * n if program.is_box else n / 3

@@ -195,13 +195,15 @@ class Sparse(Dense):
         solvers = [solver(kept) for kept in active]
         return lambda u: torch.stack([solve(row) for solve, row in zip(solvers, u, strict=True)])
 
-    def _factor(self, gamma: float, weights: Tensor) -> Solver:
+    def system(self, gamma: float, weights: Tensor, shift: float) -> Solver:
+        """The inverse of ``γP + AᵀW²A + shift·I``."""
         from scipy.sparse import diags
 
-        n = self.P.shape[0]
-        return (
-            SparseForm.of(n, gamma * self.P, diags(weights.numpy()) @ self.A).plus(SparseForm.of(n, DAMPING)).solver()
-        )
+        n, rows = self.P.shape[0], (diags(weights.numpy()) @ self.A)[weights.numpy() > 0]
+        return SparseForm.of(n, gamma * self.P, rows).plus(SparseForm.of(n, shift)).solver()
+
+    def _factor(self, gamma: float, weights: Tensor) -> Solver:
+        return self.system(gamma, weights, DAMPING)
 
 
 def times(v: Tensor, M: Tensor) -> Tensor:
