@@ -176,3 +176,12 @@ def test_a_dense_row_is_eliminated_last(how):
     M = sparse.bmat([[sparse.diags([1.0, 3, -1], [-1, 0, 1], (n, n)), torch.rand(n, 1)], [torch.ones(1, n), None]])
     dense = torch.from_numpy(M.toarray()).cdouble()
     assert_close(lu_solver(M)(u, how) @ (dense.T if how == "N" else dense), u)
+
+
+def test_a_slight_slope_along_a_flat_direction_is_never_solved():
+    d, F, A, q = (torch.randn(40, *shape, dtype=torch.float64) for shape in [(6, 1), (2, 6), (10, 6), (1, 6)])
+    d = d / d.norm(dim=1, keepdim=True)
+    F, A, q = F - F @ d @ d.mT, -A * (A @ d).sign(), 1e3 * (q - q @ d @ d.mT) - 0.1 * d.mT
+    q = q + 1e5 * F[:, :1]
+    with pytest.warns(ts.ConvergenceWarning):
+        assert "solved" not in ts.solve_qp(F.mT @ F, q[:, 0], A, None, 1.0, max_iter=200).status

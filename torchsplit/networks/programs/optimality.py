@@ -30,12 +30,16 @@ def residuals(program: Program, point: Point) -> Residuals:
     # Where the solution or its multipliers are zero, the other side gives the scale of rounding.
     step, largest = program.first_step, (sides.amax(1), forces.amax(1))
     noise = 1e-13 * (largest[0] + step * largest[1])
-    errors = (image - z).abs_().sub_(noise[:, None]), (curve + q).add_(back).abs_().sub_((noise / step)[:, None])
+    # An x that has run far along a flat direction must not excuse the slope that drove it there.
+    slope = q.abs().amax(1)
+    dual_noise = 1e-7 * slope + 1e-15 * x.abs().amax(1) * matrices.diagonal.amax(1)
+    dual_noise = (noise / step).minimum(dual_noise.where(slope > 0, torch.inf))
+    errors = (image - z).abs_().sub_(noise[:, None]), (curve + q).add_(back).abs_().sub_(dual_noise[:, None])
     pairs = []
     for error, size, most, unit in zip(errors, (sides, forces), largest, (program.rows, program.columns), strict=True):
         pairs += [(error.amax(1).relu(), most), (error.div_(unit).amax(1).relu(), size.div_(unit).amax(1))]
     values = torch.stack([(x * curve).sum(1), (x * q).sum(1), (y * z).sum(1)])
-    rounding = 10 * noise * (x.abs().sum(1) / step + y.abs().sum(1))
+    rounding = 10 * (dual_noise * x.abs().sum(1) + noise * y.abs().sum(1))
     size = values.abs().amax(0)
     size = size if program.is_conic else size.maximum(0.03 * (y * z).abs().sum(1))
     gap = ratio((values.sum(0).abs() - rounding).relu(), size)
