@@ -137,6 +137,39 @@ def endless_programs(draw):
     return rescaled(draw, 0, F, q, np.vstack([A, np.eye(n)]), np.append(np.full(m, -INF), -far), np.append(high, far))
 
 
+def slight_slopes(draw):
+    """An unbounded program whose slope along its flat direction is up to ten thousand times less than the others."""
+    n, m = draw.size(3, 8), draw.size(2, 10)
+    d, F, A = np.linalg.qr(draw(n, 1))[0][:, 0], draw(draw.size(1, n - 1), n), draw(m, n)
+    F, A, x = (
+        F - np.outer(F @ d, d),
+        -A * np.sign(A @ d)[:, None],
+        draw(n) * 10 ** draw.between(1, 3 if draw.double else 2),
+    )
+    return rescaled(draw, 0, F, -F.T @ F @ x - d, A, np.full(m, -INF), A @ x + draw.between(0, 2, m), "unbounded")
+
+
+def distant_costs(draw):
+    """Bounds on the differences around a cycle, which may contradict each other, and a cost whose centre is far off."""
+    n, margin = draw.size(3, 6), draw.pick(-1, 1) * draw.between(0.1, 0.5)
+    A, low, q = np.roll(np.eye(n), 1, 1) - np.eye(n), draw(n), draw(n)
+    low, high, far = low + (margin - low.sum()) / n, np.full(n, INF), 10 ** draw.between(1, 6 if draw.double else 3)
+    sample = Sample("infeasible" if margin > 0 else quadratic_program(np.eye(n), q, A, low, high), offset=far)
+    return draw.program(np.eye(n), q - far, A, low, high, sample)
+
+
+def transport(draw):
+    """Transport between two distributions. One equation is redundant, and holds only up to rounding."""
+    n = draw.size(3, 6)
+    sides, ones, cost = draw.between(0.1, 1, 2, n), np.ones((1, n)), draw.between(0, 1, n * n)
+    A, sides = (
+        np.vstack([np.kron(np.eye(n), ones), np.kron(ones, np.eye(n)), np.eye(n * n)]),
+        sides / sides.mean(1)[:, None],
+    )
+    low, high = (np.append(sides, np.full(n * n, bound)) for bound in (0, INF))
+    return rescaled(draw, 0, np.zeros((1, n * n)), cost, A, low, high)
+
+
 def flat_quadratics(draw):
     """A singular quadratic plus a norm that is too weak to hold it, or in a box that is far away."""
     n = draw.size(4, 10)
@@ -323,4 +356,7 @@ FAMILIES = [
     control,
     mixed_batches,
     robust_regressions,
+    slight_slopes,
+    distant_costs,
+    transport,
 ]
