@@ -178,10 +178,15 @@ def test_a_dense_row_is_eliminated_last(how):
     assert_close(lu_solver(M)(u, how) @ (dense.T if how == "N" else dense), u)
 
 
-def test_a_slight_slope_along_a_flat_direction_is_never_solved():
-    d, F, A, q = (torch.randn(40, *shape, dtype=torch.float64) for shape in [(6, 1), (2, 6), (10, 6), (1, 6)])
-    d = d / d.norm(dim=1, keepdim=True)
-    F, A, q = F - F @ d @ d.mT, -A * (A @ d).sign(), 1e3 * (q - q @ d @ d.mT) - 0.1 * d.mT
-    q = q + 1e5 * F[:, :1]
+def test_a_polish_that_runs_away_is_no_solution():
+    P, A = torch.tensor([[16.0, -8, 0], [-8, 4, 0], [0, 0, 0]]), torch.tensor([[-10.0, 3, 2], [-3, -3, 1], [0, -2, 0]])
+    with pytest.warns(ts.ConvergenceWarning, match="unbounded"):
+        ts.solve_qp(
+            P.double(), torch.tensor([[495.0, -248, 0]]).double(), A.double(), None, torch.tensor([342.0, 83, -16])
+        )
+
+
+def test_a_cost_that_is_definite_only_just_is_not_called_unbounded():
+    P, q = torch.tensor([[1.0, 2000], [2000, 4000001]]), torch.tensor([[0.0, -1]])
     with pytest.warns(ts.ConvergenceWarning):
-        assert "solved" not in ts.solve_qp(F.mT @ F, q[:, 0], A, None, 1.0, max_iter=200).status
+        assert ts.solve_qp(P, q, torch.eye(2), None, None, max_iter=100).status == ["max_iter"]

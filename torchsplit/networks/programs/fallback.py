@@ -70,7 +70,7 @@ class Fallback:
         rows = [Rows(block.operator, block.like) for block in blocks] or [Rows(Box().prepare(q[:, :1]), 0 * q[:, :1])]
         rounded = all(T.slope is not None or not T.as_measurement for T in quadratic)
         program = Program(Scaling(matrices, [(block.size, block.group) for block in rows], eps * rounded), q, rows, eps)
-        program.falling = program.cost * program.columns * falling + (program.q - program.cost * program.columns * q)
+        program.falling = program.may_fall * (program.q + program.cost * program.columns * (falling - q))
         return program, blocks
 
     def solve(self, x: Tensor, tol: float, budget: Tensor) -> tuple[Run, Tensor, Vector | None]:

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from ...spaces import ratio
 from ..verdicts.backward_error import BackwardError
+from ..verdicts.sizes import Sizes
 from .program import Point, Program
+from .scaling import typical
 from .terms import given_pieces
 
 
@@ -46,6 +48,16 @@ def residuals(program: Program, point: Point) -> Residuals:
     relative = [*[ratio(*pair) for pair in pairs], gap]
     worst = torch.stack(relative[:2] if program.only_confines else relative).amax(0)
     return Residuals(pairs[0], pairs[2], gap, worst + 0 * (pairs[0][0] + pairs[2][0]))
+
+
+def meets_rows(program: Program, point: Point, tol: float) -> Tensor:
+    """Whether the rows are met to ``√tol`` of the room that the slack ones have, which no offset changes."""
+    image, z = program.matrices.image(point.x), point.z
+    room = typical(torch.minimum(z - program.sets.low, program.sets.high - z).nan_to_num(0, 0, 0))
+    terms = Sizes().through(program.matrices.image, point.x.abs(), point.x)
+    return ((image - z).abs() <= tol**0.5 * room.where(room > 0, torch.inf) + max(1e-10, 2 * program.eps) * terms).all(
+        1
+    )
 
 
 def given(program: Program, point: Point) -> tuple[Tensor, list[Tensor]]:

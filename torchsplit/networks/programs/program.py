@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ...linear.conjugate import descend
 from ...operators.calculus.shifted import Shifted
 from ...operators.closed_forms.sets import Box
 from ..verdicts.pieces import by_entries
+from ..verdicts.sizes import Sizes
 from .cones import Cones, cones_of
 from .elimination import Elimination, eliminate
 from .scaling import Scaling, typical
@@ -107,7 +109,8 @@ class Program:
         self.blocks, self.eps, self.sizes = blocks, eps, [block.size for block in blocks]
         self._given, self.matrices, self._counts = (scaling.given, q), scaling.even, scaling.counts
         self.cost, self.columns, self.rows = scaling.cost, scaling.columns, scaling.rows
-        self.q = self.falling = self.cost * self.columns * scaling.without_rounding(q)
+        self.q, self.may_fall = self.cost * self.columns * scaling.without_rounding(q), ~scaling.was_definite
+        self.falling = self.q * self.may_fall
         cones = [(sum(self.sizes[:k]), block.cones) for k, block in enumerate(blocks)]
         sides = [self.rows * torch.cat(side, 1) for side in zip(*[block.sides() for block in blocks], strict=True)]
         self.sets = Sets(sides[0], sides[1], sides[2], tuple((start, c) for start, c in cones if c is not None))
@@ -180,9 +183,23 @@ class Program:
         An equation on one unknown stays, since a batch may fix other unknowns in each sample.
         """
         samples = torch.arange(len(self.q), device=self.q.device)
-        if not self.is_conic or isinstance(self.matrices, Sparse):
+        if not self.is_conic:
             return [(samples, self)]
-        return list(self._parts(samples, (self.sets.low == self.sets.high) & (self._counts > 1)))
+        equations = (self.sets.low == self.sets.high) & (self._counts > 1)
+        parts = [(samples, self)] if isinstance(self.matrices, Sparse) else self._parts(samples, equations)
+        return [(some, part._consistent()) for some, part in parts]
+
+    def _consistent(self) -> Self:
+        """The program whose equations agree exactly, where some are redundant and agree but for rounding."""
+        (low, high, _, _), A = self.sets, self.matrices
+        equal, gone = low == high, 0 if self.elimination is None else len(self.elimination.gone)
+        if self.eps < 1e-10 or not (redundant := (equal & (self._counts > 1)).sum(1, keepdim=True) > gone).any():
+            return self
+        x = descend(lambda v: A.back(equal * A.image(v)), A.back(low.where(equal, 0)), 200, 1e-12).solution
+        image = A.image(x)
+        noise = 8 * self.eps * (image.abs() + Sizes().through(A.image, x.abs(), x))
+        mend = equal & redundant & (~equal | ((image - low).abs() <= noise)).all(1, keepdim=True)
+        return self.changed(sets=self.sets._replace(low=image.where(mend, low), high=image.where(mend, high)))
 
     def _parts(self, samples: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Self]]:
         if not (rows == rows[:1]).all():

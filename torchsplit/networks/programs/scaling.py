@@ -28,10 +28,13 @@ class Scaling:
         even: ``cDPD`` and ``EAD``.
         counts: how many entries of each row are not zero.
         without_rounding: gives the ``q`` that goes with those.
+        was_definite: whether ``P`` lost eigenvalues to that, though it is definite as it is stored. Its precision then
+            cannot tell an unbounded problem from one with a distant solution.
     """
 
     def __init__(self, given: Dense, groups: Groups, eps: float) -> None:
         self.given, (matrices, self.without_rounding) = given, without_rounding(given, eps)
+        self.was_definite = _is_definite(given) if matrices is not given else given.diagonal[:, :1] < -torch.inf
         self.columns, self.rows = equilibration(matrices, groups)
         self.cost = inverse(typical(matrices.diagonal * self.columns**2))
         self.even, self.counts = matrices.scaled(self.cost, self.columns, self.rows), matrices.moduli.counts[ROWS]
@@ -105,6 +108,19 @@ def without_rounding(matrices: Dense, eps: float) -> tuple[Dense, Callable[[Tens
         return q - ((pull * level)[:, None] @ flat.mT)[:, 0]
 
     return Dense(P - (flat * values[..., None, :]) @ flat.mT, matrices.A), fit
+
+
+def _is_definite(matrices: Dense) -> Tensor:
+    """For each dense ``P``, as a column. Unknowns that it does not touch are left aside."""
+    if isinstance(matrices, Sparse):
+        return torch.zeros_like(matrices.diagonal[:, :1], dtype=torch.bool)
+    size = matrices.P.diagonal(0, -2, -1)
+    return (
+        torch.linalg.cholesky_ex(matrices.P + torch.diag_embed(torch.where(size == 0, 1, -1e-12 * size))).info.reshape(
+            -1, 1
+        )
+        == 0
+    )
 
 
 def inverse(size: Tensor) -> Tensor:

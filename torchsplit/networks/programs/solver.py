@@ -14,7 +14,7 @@ from ..engine.run import Change, Run, Status, Verdict
 from . import newton
 from .certificates import infeasibility, recession
 from .equilibrated_admm import Optimality, ProgramPlan
-from .optimality import backward_error, origin, residuals
+from .optimality import backward_error, meets_rows, origin, residuals
 from .polish import active_rows, polished
 from .program import Point, Program, quantised
 from .systems import Sparse
@@ -61,7 +61,8 @@ class Solver:
     ) -> None:
         self.program, self.tol, self.polish, self.outcome = program, tol, polish, _nothing_done(start, step)
         self.changes, self.count, self.warm = torch.zeros_like(step), 0, warm and polish
-        self.newton_from = torch.full_like(step, _patience(program) if polish else torch.inf)
+        self.patience = _patience(program) if polish else torch.inf
+        self.newton_from = torch.full_like(step, self.patience)
 
     def solve(self, budget: Tensor) -> Outcome:
         """Iterate, polish and judge.
@@ -75,6 +76,8 @@ class Solver:
             self._iterate(going, budget, strict=False)
             self._refine(strict=False)
             going = self._refused()
+            # The count has grown for as long as any sample went on, so the refused ones begin one of their own.
+            self.count, self.newton_from = FIRST_ROUND, torch.full_like(self.newton_from, self.patience)
         self._iterate(going, budget, strict=True)
         if not self.program.is_conic:
             self._refine(strict=True)
@@ -152,7 +155,8 @@ def judge(plan: Any, state: Tensor, point: Point, passed: Tensor, stuck: Any, to
     """The verdict on the samples that are stuck, and if it is ``strict``, on those whose residuals have passed."""
     program, strict = plan.program, strict and bool(passed.any())
     error = backward_error(program, point) if strict and not program.only_confines else None
-    verdict = Verdict((passed if error is None else passed & (error <= tol**0.5)).long(), error, {})
+    solved = passed if error is None else passed & (error <= tol**0.5) & meets_rows(program, point, tol)
+    verdict = Verdict(solved.long(), error, {})
     # Rows at an offset may contradict each other by less than the tolerance.
     doubted = passed & (residuals(program, point).worst > 1e-12) if strict else torch.zeros_like(passed)
     if (doubted := doubted if stuck is None else doubted | stuck).any():

@@ -143,8 +143,10 @@ class BackwardError:
         return span.maximum(1e-12 * least(span).nan_to_num(1, 1))
 
     def _narrowed(self, n: int, span: Tensor) -> Tensor:
-        """An offset says nothing of how exactly a set must be met. Its width does, as far as rounding allows."""
-        return span.minimum(self._data[3][n].maximum(10 * self.eps**0.5 * span))
+        """An offset says nothing of how exactly a set must be met. Its width and bounds do, within rounding."""
+        width, bound = self._data[3][n]
+        bound = torch.where(bound > NOISE * span, (10 * bound).maximum(1e-5 * span), torch.inf)
+        return span.minimum(width.minimum(bound).maximum(10 * self.eps**0.5 * span))
 
     def _slack(self, piece: Piece, pulls: Tensor, x: Vector) -> Tensor:
         """For each entry of a dual, the value at which it would matter in ``r``."""
@@ -229,8 +231,8 @@ class BackwardError:
         return reach, torch.where(data > 0, 0, least(data, *peaks, stiffness * confined.nan_to_num(0, 0)))
 
     @cached_property
-    def _data(self) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """The lengths in the kinks and those in the smooth terms, the slope of those terms, and the sets' widths."""
+    def _data(self) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+        """The lengths in the kinks and those in the smooth terms, their slope, and the sets' widths and bounds."""
         sizes, zero = self.sizes, self.zero
         ones = sizes(zero) + 1
         lengths, widths, stiffness = [0 * ones], [], 0 * ones
@@ -248,7 +250,10 @@ class BackwardError:
                     points += sides
             unit = 1.0 if piece.L is None or not points else sizes.through(piece.image, ones, zero)
             lengths += [point / unit for point in points]
-            widths.append(torch.where(width > 0, width, torch.inf))
+            bound = (
+                points[1].maximum(points[2]) if len(points) == 3 and T.box_sides and piece.L is not None else 0 * width
+            )
+            widths.append((torch.where(width > 0, width, torch.inf), bound))
         data = sum(map(sizes, self.at_zero), 0 * ones)
         return torch.cat(lengths, 1), ratio(data, stiffness), stiffness, widths
 
