@@ -215,9 +215,13 @@ def _in_colour(planes: Tensor, luma: dict[int, float]) -> tuple[bool, float]:
     is_white = chroma[1] > max(0.7 * chroma[2], 0.3 * luma[1]) or chroma[1] > max(0.5 * chroma[2], ROUNDING)
     # It leaves fine grain in the brightness, and wide blotches in the colour.
     sure = math.sqrt(_sure(planes[0], 2) * (_sure(planes[1], 8) + _sure(planes[2], 8)) / 2)
-    # From one scale to the next, a scene's colour detail doubles. Such blotches nearly quadruple.
-    blotchy = min(max((chroma[8] / (chroma[4] or math.inf) - 2) / 1.5, 0.25), 1.0)
-    return is_white, max(sure, blotchy * min(TYPICAL, 4 * chroma[8]))
+    # The flattest parts show more than that, some of it texture. So their level is drawn toward what cameras leave,
+    shown = min(luma[8], 1.6 * luma[4])
+    shown = 1.3 * math.sqrt(shown * max(chroma[8], shown / 4))
+    presumed = min(3.5 * luma[4], TYPICAL * (shown / TYPICAL) ** (1 / 3))
+    # and fades where the brightness has far more than the colour, or the colour grows with the scale as a scene's does.
+    presumed *= min(1.0, max(STRONG, 1.2 * chroma[8]) / luma[4])
+    return is_white, max(sure, presumed * (0.4 if chroma[8] < min(2.9 * chroma[4], luma[4]) else 1.0))
 
 
 def _in_gray(luma: dict[int, float], fine: float, levelled: bool, sharp: bool) -> tuple[bool, float]:
