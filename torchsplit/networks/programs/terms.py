@@ -16,7 +16,7 @@ from .systems import Dense
 class Cost:
     """``x ↦ Px + q``."""
 
-    as_measurement = None
+    as_measurement, is_subdifferential = None, True
 
     def __init__(self, matrices: Dense, q: Tensor) -> None:
         self.matrices, self.q = matrices, q

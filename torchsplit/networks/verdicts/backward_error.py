@@ -18,6 +18,7 @@ from ...linear.matrix import Matrix
 from ...operators.base import Zero
 from ...operators.closed_forms.affine import Affine
 from ...spaces import Blocks, Vector, as_scalar, blockwise, leaves, norm, ratio, scale, zeros_like
+from ...spaces import inner as dot
 from .pieces import Piece, by_entries, cone_axes, is_set, onto_domain, takes_any_step
 from .sizes import Sizes, least, worst
 
@@ -38,6 +39,8 @@ class _Smooth(NamedTuple):
     outer: Tensor
     misfits: list[tuple[Tensor, Tensor] | None]
     """For a sum of squares its value, and the relative shift of its data that would remove it."""
+    works: list[Tensor | None]
+    """For a gradient, the size of its cost. A move along a flat direction does not inflate that."""
 
 
 class BackwardError:
@@ -108,7 +111,7 @@ class BackwardError:
 
     def _smooth(self, x: Vector) -> _Smooth:
         sizes, total, size = self.sizes, self.zero, self.sizes(x)
-        terms, outer, each, misfits = 0 * size, 0 * size, [], []
+        terms, outer, each, misfits, works = 0 * size, 0 * size, [], [], []
         for (piece, T), F, origin in zip(self.smooth, self.forces, self.at_zero, strict=True):
             force, data, within, misfit = F(x), sizes(origin), as_scalar(self.within, x), None
             if not sizes.by_norm and T.as_measurement and (value := T.function_value(piece.image(x))) is not None:
@@ -122,7 +125,10 @@ class BackwardError:
                 inner = inner + 16 * change * (~data.any(1, keepdim=True) if sizes.by_norm else 1)
             total, terms, outer = total + force, terms + own + within * (data + inner), outer + own + data
             each.append(own + torch.where(data.any(1, keepdim=True), data, inner))
-        return _Smooth(total, terms, each, outer, misfits)
+            works.append(
+                None if sizes.by_norm or not T.is_subdifferential else dot(x, force).abs() + dot(x, origin).abs()
+            )
+        return _Smooth(total, terms, each, outer, misfits, works)
 
     def _pulls(self, smooth: _Smooth, pieces: list[Piece], duals: list[Vector], floor: Tensor) -> Tensor:
         """The size of the terms in each entry of ``r``."""
@@ -206,8 +212,9 @@ class BackwardError:
         rounding = 3 * self.eps * sum(energies, (smooth.outer * size).sum(1))
         gap = ((r * size).sum(1) + shifted - rounding).relu()
         costs = [energy for piece, energy in zip(self.kinked, energies, strict=True) if not is_set(piece.kink)]
-        for term, misfit in zip(smooth.each, smooth.misfits, strict=True):
+        for term, misfit, work in zip(smooth.each, smooth.misfits, smooth.works, strict=True):
             cost = (term * size).sum(1)
+            cost = cost if work is None or misfit is not None else work.clamp(0.01 * cost, cost)
             costs.append(cost if misfit is None else cost.fmin(misfit[0].fmax(WITHIN * gap / (2 * misfit[1]))))
         return gap / (2 * least(torch.stack([0 * firm, *costs], 1)).squeeze(1) + firm)
 
