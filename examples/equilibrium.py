@@ -56,7 +56,7 @@ for _ in range(STEPS):
 # ## It reaches the same image from any start
 #
 # `ts.solve` does what `Equilibrium` does, and also reports how the solve went. To watch single iterations, put the
-# trained layer into an `Unrolled`.
+# trained layer into an `Unrolled`. A solve accelerates the method, so it needs fewer iterations than these plain ones.
 
 # %%
 with torch.no_grad():

@@ -3,7 +3,8 @@
 #
 # A controller solves the same optimisation problem at every tick, from a new state. A general solver starts from
 # nothing each time. Here its iterations become the layers of a network, which learns where to start and which steps to
-# take. It needs no solved examples, and whatever it learns, it still converges to the true solution.
+# take. It needs no solved examples. Whatever it learns, it still converges to a true solution if you run it past its
+# depth.
 
 # %%
 import cvxpy as cp
@@ -13,8 +14,6 @@ from torch import nn
 
 import torchsplit as ts
 
-torch.manual_seed(0)
-
 # %% [markdown]
 # ## State the problem
 #
@@ -22,6 +21,7 @@ torch.manual_seed(0)
 # `Parameter`, so the layer takes a batch of them. It returns the variables that you list.
 
 # %%
+torch.manual_seed(0)
 HORIZON = 10
 x, u, state = cp.Variable((2, HORIZON + 1)), cp.Variable(HORIZON), cp.Parameter(2)
 motion = [x[:, 0] == state, x[0, 1:] == x[0, :-1] + x[1, :-1] / 2, x[1, 1:] == x[1, :-1] + u / 2]
@@ -39,8 +39,10 @@ states = draw(200)
 # %% [markdown]
 # ## Unroll it, and train
 #
-# `start` is any module that takes the parameters. The loss is the *backward error*: by how much the problem would have
-# to change for the output to be its exact solution. `ts.training.NetworkModule` can run this loop for you.
+# `layer.unrolled(DEPTH)` makes a network of that many iterations. `start` is any module that takes the problem's
+# parameters, here the state. The network learns its starting point from that module's output. The loss is the *backward
+# error*: by how much the problem would have to change for the output to be its exact solution.
+# `ts.training.NetworkModule` can run this loop for you.
 
 # %%
 DEPTH, UPDATES = 8, 300
@@ -66,7 +68,7 @@ for _ in range(UPDATES):
 errors = {}
 with torch.no_grad():
     for name, solver in {"plain": plain, "trained": net}.items():
-        iterates = solver.iterates(states, depth=100)
+        iterates = solver.iterates(states, depth=30)
         errors[name] = [float(((forces - exact).norm(dim=1) / exact.norm(dim=1)).median()) for (forces,) in iterates]
         print(f"{name}: relative error {errors[name][DEPTH - 1]:.1e} after {DEPTH} iterations")
 
@@ -79,11 +81,11 @@ axis.legend()
 plt.show()
 
 # %% [markdown]
-# ## Ask for a verdict
+# ## Finish the solve
 #
-# Eight iterations come with no bound on their error. Where you need one, `solve` hands them to the full solver, which
-# goes on to a tolerance and gives each sample a status. [CVXPY problems as layers](../docs/layers.md) shows how to save
-# the network and export it.
+# Eight iterations come with no bound on their error. Where you need one, `solve` hands the network's output to the full
+# solver, which goes on to a tolerance and gives each sample a status. [CVXPY problems as layers](../docs/layers.md)
+# shows how to save the network and export it.
 
 # %%
 solution = net.solve(states, tol=1e-6)

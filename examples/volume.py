@@ -39,12 +39,12 @@ counts = torch.poisson(H(truth))
 # ## Deconvolve
 #
 # One call does it. `noise="poisson"` says that the data are photon counts, so the result is non-negative and keeps the
-# total amount of light. If you need no error bars, `ts.imaging.reconstruct` takes the same arguments and is faster.
+# total amount of light. If you need no error bars, `ts.imaging.reconstruct` returns `x` alone and is faster.
 
 # %%
 x, low, high = ts.imaging.reconstruct_with_interval(counts, H, "poisson", gain=1, spacing=SPACING, coverage=0.9)
 covered = float(((low <= truth) & (truth <= high)).float().mean())
-print(f"the 90% intervals hold the truth in {covered:.0%} of the voxels")
+print(f"the 90% intervals hold the truth in {covered:.1%} of the voxels")
 
 # %% [markdown]
 # The usual tool for this job is the Richardson–Lucy method. We stop it at the iteration count that is best for this
