@@ -76,6 +76,7 @@ class Solver:
             self._iterate(going, budget, strict=False)
             self._refine(strict=False)
             going = self._refused()
+            going = self._refused() if self._rest(going) else going
             # The count has grown for as long as any sample went on, so the refused ones begin one of their own.
             self.count, self.newton_from = FIRST_ROUND, torch.full_like(self.newton_from, self.patience)
         self._iterate(going, budget, strict=True)
@@ -123,6 +124,20 @@ class Solver:
             self.outcome = Outcome(
                 run, Point(*[select(better, *pair) for pair in zip(exact, point, strict=True)]), step
             )
+
+    def _rest(self, refused: Tensor) -> bool:
+        """Offer these samples a cost of exactly 0, where they are within the tolerance of that. Say whether any may be.
+
+        In the projection of a point that is already feasible, every force is rounding, and no test can balance those.
+        """
+        (run, point, step), program = self.outcome, self.program
+        if not (refused := refused & ~program.q.any(1)).any():
+            return False
+        rest = Point(point.x * (program.matrices.diagonal == 0), point.z, torch.zeros_like(point.y))
+        found = refused & ((worst := residuals(program, rest).worst) <= self.tol)
+        run.converged, run.residual = run.converged | refused, worst.where(found, run.residual)
+        self.outcome = Outcome(run, Point(*[select(found, *pair) for pair in zip(rest, point, strict=True)]), step)
+        return True
 
     def _refused(self) -> Tensor:
         """Judge the samples whose residuals have passed, and give those that have no verdict."""
