@@ -110,5 +110,6 @@ def run(bench: Bench) -> str:
     axes.set(xlabel="seconds", ylabel="relative objective gap", title="Total-variation denoising, 512 × 512")
     axes.legend(fontsize=8)
     figure.savefig(bench.out / "denoising.png", dpi=100)
-    title = f"TV denoising, 512², to a gap of {GAP:g}. The first compiled call takes {duration(first_call)}."
+    title = f"A 512² photograph, to a relative objective gap of {GAP:g}."
+    title += f" The first compiled call takes {duration(first_call)}."
     return table(title, ["solver", "iterations", "an iteration", "time", "against the first"], rows)

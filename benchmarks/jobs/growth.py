@@ -60,4 +60,4 @@ def run(bench: Bench) -> str:
             results = list(pool.map(partial(measure, bench, torch.get_num_threads(), kind), sizes))
             times, peaks = [duration(time) for time, _ in results], [f"{held / 1e6:.0f} MB" for _, held in results]
             rows.append([name, *[" → ".join(map(str, pair)) for pair in (sizes, times, peaks)]])
-    return table("Growth, eager, one call each.", ["job", "size", "time", "added peak memory"], rows)
+    return table("One eager call at each size, in a new process.", ["job", "size", "time", "added peak memory"], rows)

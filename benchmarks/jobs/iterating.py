@@ -58,5 +58,7 @@ def run(bench: Bench) -> str:
     times = bench.race(works, 5)
     base = next(iter(times.values()))
     rows = [[name, duration(first[name]), duration(t / ITERATIONS), f"{t / base:.1f}×"] for name, t in times.items()]
-    title = f"`CondatVu` with a box and anisotropic TV, 512², {ITERATIONS} iterations, set-up and checks included."
+    title = (
+        f"`CondatVu` with a box and anisotropic TV on 512², over {ITERATIONS} iterations, set-up and checks included."
+    )
     return table(title, ["solver", "first call", "an iteration", "against the first"], rows)

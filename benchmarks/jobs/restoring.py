@@ -28,7 +28,7 @@ def run(bench: Bench) -> str:
     base = next(iter(times.values()))
     rows = [[name, duration(first[name]), duration(times[name]), f"{base / times[name]:.2f}×"] for name in works]
     return table(
-        "512², denoising at σ = 25, and a 19 × 19 motion blur at σ = 2.55.",
+        "Denoising a 512² photograph at σ = 25, and removing a 19 × 19 camera shake at σ = 2.55.",
         ["model", "first call", "time", "speed against DnCNN"],
         rows,
     )

@@ -45,7 +45,7 @@ def tomography(bench: Bench) -> str:
         require_agreement("ASTRA", results["theirs"], results["ours"], 1e-2 if fan else 1e-3)
         mine, theirs = bench.race(works, 1 if fan else 3).values()
         rows.append([name, duration(first["ours"]), duration(mine), duration(theirs), f"{theirs / mine:.2f}×"])
-    title = f"CT, {SIDE}², {VIEWS} views: building the projector, and projections each way."
+    title = f"Building a projector for {SIDE}² with {VIEWS} views, and then projecting and back-projecting."
     return table(title, ["projections each way", "first call", "torchsplit", "ASTRA", "speed against ASTRA"], rows)
 
 
@@ -53,7 +53,7 @@ def slice_of(bench: Bench) -> tuple[str, Tensor, Tensor]:
     """What the slice is, its whole k-space, and a mask that keeps an eighth."""
     if bench.data is not None:
         file = np.load(bench.data / "mri/brain-8-coils.npz")
-        return "the measured brain", torch.from_numpy(file["kspace"])[None], torch.from_numpy(file["mask_8"])
+        return "a measured slice of a brain", torch.from_numpy(file["kspace"])[None], torch.from_numpy(file["mask_8"])
     image = F.pad(bench.photograph()[..., :400:2, 100:420:2].cpu(), (10, 10, 15, 15)).cfloat()
     full = MRI(torch.ones(180), ts.imaging.coil_maps((230, 180)))(image)
     mask = torch.rand(230, 180) < 0.11
@@ -87,7 +87,7 @@ def resonance(bench: Bench) -> str:
         [name, f"{score(results[name]):.2f}", duration(first[name]), duration(time), f"{base / time:.2f}×"]
         for name, time in times.items()
     ]
-    title = f"MRI, {source}, 8 coils, 230 × 180, an eighth of k-space."
+    title = f"An eighth of the k-space of {source}, at 230 × 180 with 8 coils."
     return table(title, ["reconstruction", "PSNR, dB", "first call", "time", "speed against SigPy"], rows)
 
 

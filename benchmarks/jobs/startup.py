@@ -33,4 +33,8 @@ def run(bench: Bench) -> str:
         }
         launch = partial(subprocess.run, check=True, capture_output=True)
         times = bench.race({name: partial(launch, [sys.executable, *command]) for name, command in commands.items()}, 5)
-    return table("Whole processes.", ["command", "time"], [[name, duration(time)] for name, time in times.items()])
+    return table(
+        "Whole processes, with Python's bytecode cached.",
+        ["command", "time"],
+        [[name, duration(time)] for name, time in times.items()],
+    )
