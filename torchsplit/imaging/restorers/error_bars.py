@@ -124,6 +124,6 @@ def _column(coverage: float) -> int:
 
 def _fingerprint(model: nn.Module) -> Tensor:
     """The norm of the weights, and three products with fixed noise, each of which moves by about a change's norm."""
-    weights = torch.cat([t.detach().flatten().float().cpu() for _, t in sorted(model.named_parameters())])
+    weights = torch.cat([t.detach().flatten().float() for _, t in sorted(model.named_parameters())]).cpu()
     probes = chirp(weights.new_zeros(1, len(weights), 3))[0]
     return torch.cat([weights.norm()[None], weights @ probes])
