@@ -42,8 +42,11 @@ def clarabel(family, arrays, sample):
 
 
 def layers_of(make, names):
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.torch import CvxpyLayer
 
+    # CVXPY 1.9.4 hands Moreau the cones on plain variables apart, and cvxpylayers 1.2.0 then loses those constraints.
+    MOREAU.DIR_CONE_KINDS = frozenset()
     kinds = {"ours": ts.CvxpyLayer, "diffcp": CvxpyLayer, "Moreau": lambda *parts: CvxpyLayer(*parts, solver="MOREAU")}
     return {name: kinds[name](*make()[:3]) for name in names}
 
@@ -55,12 +58,14 @@ def accuracy(args):
         family, rng = FAMILIES[name](), np.random.default_rng(args.seed)
         arrays = family.draw(rng, CHECKED)
         best = np.stack([clarabel(family, arrays, k) for k in range(CHECKED)])
-        weights, moves, slopes = rng.standard_normal(best.shape), [], []
-        for j, array in enumerate(arrays):  # Central differences of Clarabel's answers, in one parameter at a time.
+        # Clarabel's answers are too rough for differences, so these are of ours at a tolerance of 1e-11.
+        tight, weights, moves, slopes = ts.CvxpyLayer(*family[:3], tol=1e-11), rng.standard_normal(best.shape), [], []
+        for j, array in enumerate(arrays):
             moves.append(rng.standard_normal(array.shape) * np.abs(array).mean())
-            ends = [[a + h * moves[j] if i == j else a for i, a in enumerate(arrays)] for h in (2e-4, -2e-4)]
-            change = [clarabel(family, ends[0], k) - clarabel(family, ends[1], k) for k in range(CHECKED)]
-            slopes.append(np.stack(change) / 4e-4)
+            ends = [
+                [torch.tensor(a + h * moves[j] if i == j else a) for i, a in enumerate(arrays)] for h in (1e-6, -1e-6)
+            ]
+            slopes.append((tight(*ends[0])[0] - tight(*ends[1])[0]).numpy() / 2e-6)
         cells = []
         for layer in layers_of(FAMILIES[name], args.layers).values():
             values = [torch.tensor(array, requires_grad=True) for array in arrays]
@@ -118,7 +123,13 @@ def by_osqp(P, A, low, high, tol, polish):
     import osqp
 
     solver, low, high = osqp.OSQP(), low.numpy(), high.numpy()
-    options = {"eps_abs": tol, "eps_rel": tol, "polishing": polish, "verbose": False}
+    options = {
+        "eps_abs": tol,
+        "eps_rel": tol,
+        "polishing": polish,
+        "check_termination": 5 if tol > 1e-4 else 25,
+        "verbose": False,
+    }
     solver.setup(
         sparse.csc_matrix(P.numpy()), np.zeros(len(P)), sparse.csc_matrix(A.numpy()), low[0], high[0], **options
     )
@@ -197,8 +208,8 @@ if __name__ == "__main__":
     parser.add_argument("--teachers", nargs="+", choices=["error", "solutions"], default=["error", "solutions"])
     parser.add_argument("--seed", type=int, default=1, help="that of the problems that are scored")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--depth", type=int, default=18)
-    parser.add_argument("--steps", type=int, default=2000, help="of training")
+    parser.add_argument("--depth", type=int, default=16)
+    parser.add_argument("--steps", type=int, default=3000, help="of training")
     args = parser.parse_args()
     if unknown := set(args.jobs) - set(jobs):
         parser.error(f"there is no job {', '.join(unknown)}")

@@ -128,6 +128,18 @@ def test_unsolved_samples_are_named_and_get_no_gradient(cone):
     assert sol.status == ["solved", "infeasible", "unbounded"] and not values.grad[:, 1:].any()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_point_of_the_set_is_its_own_projection(order, dtype):
+    x, y = cp.Variable(3), cp.Parameter(3)
+    project = ts.CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.norm(x, order) <= 1]), [y], [x], max_iter=200
+    )
+    points = nn.functional.normalize(torch.tensor([[0.0, 3, 4], [1, 2, 3], [1, 2, 3]], dtype=dtype), order)
+    points[2] /= 2
+    assert_close(project(points)[0], points, atol=1e-6, rtol=0)
+
+
 def test_a_cone_sample_is_solved_as_it_would_be_alone():
     _, solve, values = drawn("portfolio", 4)
     values[0][0] *= 1e4
@@ -242,7 +254,7 @@ def test_a_network_with_any_weights_converges_to_the_layers_answer(name):
 def test_an_unrolled_program_meets_its_equations_and_has_exact_gradients():
     qp, q, low, high = quadratic()
     net = shaken(qp.unrolled(3, start=start(22)), 0.1)
-    assert_close(net(q, low, high) @ qp.A[:2].T, low[:, :2])
+    assert_close(net(q, high=high, low=low) @ qp.A[:2].T, low[:, :2])
     with pytest.raises(ValueError, match="takes for an equation"):
         net(q, low - 1, high)
     qp, q, low, high = quadratic(learned=True)

@@ -166,6 +166,9 @@ class CvxpyLayer(nn.Module):
         P, A = (M.dense(M.constant)[0] for M in (form.P, form.A))
         return Template(P, A, steady, groups_of(m, form.cones), not (form.P.terms or form.A.terms))
 
+    def _in_order(self, *values: Any) -> tuple[Any, ...]:
+        return values
+
     def _like(self, values: Sequence[Any]) -> Tensor:
         """An empty tensor with the dtype and device of the results, once the values' kinds and shapes are checked."""
         if len(values) != len(self.inputs):

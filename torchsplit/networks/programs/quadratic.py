@@ -133,9 +133,10 @@ class QuadraticProgram(nn.Module):
     def _shape(self) -> tuple[int, int]:
         return max(self.A.shape[-2], 1), self.A.shape[-1]
 
+    def _in_order(self, q: Tensor, low: Bound = None, high: Bound = None) -> tuple[Any, ...]:
+        return q, low, high
+
     def _like(self, values: Any) -> Tensor:
-        if not 1 <= len(values) <= 3:
-            raise TypeError(f"The arguments are q, low and high, but there are {len(values)}.")
         return _checked_cost(values[0]).new_empty(0)
 
     def _precision(self, values: Any) -> torch.dtype:
@@ -162,7 +163,7 @@ class QuadraticProgram(nn.Module):
 
     def _data(self, values: Any, device: torch.device, dtype: torch.dtype, sparse: bool = False) -> Data:
         """The checked data of a call."""
-        q, (low, high) = values[0], (*values[1:], None, None)[:2]
+        q, low, high = values
         m, n = self.A.shape[-2:]
         if _checked_cost(q).shape[-1] != n:
             raise ValueError(f"P has shape {tuple(self.P.shape)}, which does not fit q of shape {tuple(q.shape)}.")

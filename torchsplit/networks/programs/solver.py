@@ -133,7 +133,8 @@ class Solver:
         (run, point, step), program = self.outcome, self.program
         if not (refused := refused & ~program.q.any(1)).any():
             return False
-        rest = Point(point.x * (program.matrices.diagonal == 0), point.z, torch.zeros_like(point.y))
+        kept = (program.matrices.diagonal == 0) & (point.x.abs() > 1e-12 * point.x.abs().amax(1, keepdim=True))
+        rest = Point(point.x * kept, point.z, torch.zeros_like(point.y))
         found = refused & ((worst := residuals(program, rest).worst) <= self.tol)
         run.converged, run.residual = run.converged | refused, worst.where(found, run.residual)
         self.outcome = Outcome(run, Point(*[select(found, *pair) for pair in zip(rest, point, strict=True)]), step)

@@ -172,7 +172,7 @@ class UnrolledProgram(nn.Module):
         self.register_load_state_dict_post_hook(_refresh)
 
     def forward(
-        self, *values: Any, depth: int | None = None, tol: float | None = None, with_error: bool = False
+        self, *values: Any, depth: int | None = None, tol: float | None = None, with_error: bool = False, **named: Any
     ) -> Any:
         """The layer's ``x``, or its tuple of variables, after the last iteration.
 
@@ -182,7 +182,9 @@ class UnrolledProgram(nn.Module):
             tol: go on to this tolerance, as `solve` does.
             with_error: return a pair, whose second half is each sample's backward error. Unlike the one of a verdict,
                 it compares norms, so that it can serve as a loss. With ``tol`` it is the verdict's.
+            **named: ``q``, ``low`` or ``high``, for a quadratic program.
         """
+        values = self.layer._in_order(*values, **named)
         if tol is not None:
             solution = self.solve(*values, depth=depth, tol=tol)
             output: Any = solution.x if isinstance(solution.x, Tensor) else tuple(solution.x)
@@ -192,8 +194,9 @@ class UnrolledProgram(nn.Module):
             output = self._output(values, work, last, like)
             return (output, work.error(*last)) if with_error else output
 
-    def iterates(self, *values: Any, depth: int | None = None) -> list[Any]:
+    def iterates(self, *values: Any, depth: int | None = None, **named: Any) -> list[Any]:
         """The output after each iteration."""
+        values = self.layer._in_order(*values, **named)
         work, iterates, like = self._run(values, depth, every=True)
         with full_precision(like.device):
             return [self._output(values, work, iterate, like) for iterate in iterates]
@@ -203,6 +206,9 @@ class UnrolledProgram(nn.Module):
 
         The network's iterations are counted. The gradient is that of the exact solution, so the weights get none.
         """
+        values = self.layer._in_order(
+            *values, **{key: options.pop(key) for key in ("q", "low", "high") if key in options}
+        )
         with torch.no_grad():
             work, (last,), _ = self._run(values, depth)
             start = work.point(*last)
@@ -283,9 +289,9 @@ class UnrolledProgram(nn.Module):
             self._known = [t.clone() for t in sources], _layout(template, equations > 0)
 
     def _certificate(
-        self, *values: Any, depth: int | None = None, tol: float | None = None, with_error: bool = False
+        self, *values: Any, depth: int | None = None, tol: float | None = None, with_error: bool = False, **named: Any
     ) -> Certificate:
-        work, (last,), _ = self._run(values, depth)
+        work, (last,), _ = self._run(self.layer._in_order(*values, **named), depth)
         error, relaxations = work.error(*last), self._schedule(self.depth + 1)[1]
         finite = all(t.isfinite().all() for t in last)
         always = "for every value of the weights"
