@@ -21,6 +21,9 @@ LARGE = 2**17
 MOST_TAPS = 64
 """On a CPU the adjoint is a matrix product from this many responses, if a filter has no more taps than this."""
 
+MOST_EAGER_TAPS = 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else MOST_TAPS
+"""With AVX-512 a convolution runs at twice the rate and the product may not, so the convolution wins sooner."""
+
 BAND = 2**20
 """How many numbers that product makes at a time."""
 
@@ -86,7 +89,7 @@ def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
     if u.is_cpu and u.ndim == 4 and math.prod(weight.shape[1:]) <= MOST_TAPS and not torch.compiler.is_exporting():
         if torch.compiler.is_compiling():
             return torch.ops.torchsplit.scatter(u, weight)
-        if u.numel() >= LARGE:
+        if u.numel() >= LARGE and math.prod(weight.shape[1:]) <= MOST_EAGER_TAPS:
             return _scatter(u, weight)
     elif u.is_cpu and u.ndim == 4 and not torch.compiler.is_compiling() and 12 <= math.prod(weight.shape[1:3]) <= 16:
         return _by_lines(u, weight)
