@@ -9,6 +9,7 @@ import argparse
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +48,9 @@ def layers_of(make, names):
 
     # CVXPY 1.9.4 hands Moreau the cones on plain variables apart, and cvxpylayers 1.2.0 then loses those constraints.
     MOREAU.DIR_CONE_KINDS = frozenset()
-    kinds = {"ours": ts.CvxpyLayer, "diffcp": CvxpyLayer, "Moreau": lambda *parts: CvxpyLayer(*parts, solver="MOREAU")}
+    options = {"solver": "ipm"} if make is FAMILIES["correlation"] else {}  # Moreau's own choice fails on that cone.
+    moreau = partial(CvxpyLayer, solver="MOREAU", solver_args=options)
+    kinds = {"ours": ts.CvxpyLayer, "diffcp": CvxpyLayer, "Moreau": moreau}
     return {name: kinds[name](*make()[:3]) for name in names}
 
 

@@ -140,6 +140,13 @@ def test_a_point_of_the_set_is_its_own_projection(order, dtype):
     assert_close(project(points)[0], points, atol=1e-6, rtol=0)
 
 
+def test_noise_in_place_of_zeros_does_not_upset_the_scaling():
+    _, solve, (returns, root, held) = drawn("portfolio", max_iter=300)
+    assert_close(
+        solve(returns, root + 1e-15 * torch.randn_like(root), held), solve(returns, root, held), atol=1e-4, rtol=0
+    )
+
+
 def test_a_cone_sample_is_solved_as_it_would_be_alone():
     _, solve, values = drawn("portfolio", 4)
     values[0][0] *= 1e4

@@ -20,27 +20,21 @@ class Moduli:
         scales = rows, columns
         return scales[side] * self._reduced(self.values * self._spread(scales[1 - side], 1 - side), side, "amax")
 
-    def log_sums(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
-        """Likewise the sum of the logarithms of the moduli that are not zero."""
-        scales = rows.log(), columns.log()
-        return self._logs[side] + self.counts[side] * scales[side] + self._through_pattern(scales[1 - side], side)
+    def means(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
+        """Likewise a mean of the moduli that gives the smallest little weight, ``(Σa/Σ√a)²``, or 0."""
+        scales = rows, columns
+        roots = self._roots * self._spread(scales[1 - side].sqrt(), 1 - side)
+        mean = self._reduced(roots.square(), side, "sum") / self._reduced(roots, side, "sum")
+        return scales[side] * mean.nan_to_num(0).square()
 
     @cached_property
     def counts(self) -> list[Tensor]:
         """How many entries are not zero, in each row and in each column."""
-        return [self._reduced(self._pattern, side, "sum") for side in (ROWS, COLUMNS)]
+        return [self._reduced(self.values.sign(), side, "sum") for side in (ROWS, COLUMNS)]
 
     @cached_property
-    def _pattern(self) -> Tensor:
-        return self.values.sign()
-
-    @cached_property
-    def _logs(self) -> list[Tensor]:
-        logs = self.values.where(self.values > 0, 1).log_()
-        return [self._reduced(logs, side, "sum") for side in (ROWS, COLUMNS)]
-
-    def _through_pattern(self, v: Tensor, side: int) -> Tensor:
-        return (v[:, None] @ (self._pattern.mT if side == ROWS else self._pattern))[:, 0]
+    def _roots(self) -> Tensor:
+        return self.values.sqrt()
 
     def _spread(self, v: Tensor, side: int) -> Tensor:
         return v.unsqueeze(2 - side)
@@ -54,9 +48,6 @@ class ScatteredModuli(Moduli):
 
     def __init__(self, values: Tensor, rows: Tensor, columns: Tensor, shape: Sequence[int]) -> None:
         self.values, self.indices, self.shape = values, (rows, columns), shape
-
-    def _through_pattern(self, v: Tensor, side: int) -> Tensor:
-        return self._reduced(self._pattern * self._spread(v, 1 - side), side, "sum")
 
     def _spread(self, v: Tensor, side: int) -> Tensor:
         return v.gather(1, self.indices[side].expand(len(v), -1))
