@@ -48,10 +48,9 @@ def layers_of(make, names):
 
     # CVXPY 1.9.4 hands Moreau the cones on plain variables apart, and cvxpylayers 1.2.0 then loses those constraints.
     MOREAU.DIR_CONE_KINDS = frozenset()
-    options = {"solver": "ipm"} if make is FAMILIES["correlation"] else {}  # Moreau's own choice fails on that cone.
-    moreau = partial(CvxpyLayer, solver="MOREAU", solver_args=options)
-    kinds = {"ours": ts.CvxpyLayer, "diffcp": CvxpyLayer, "Moreau": moreau}
-    return {name: kinds[name](*make()[:3]) for name in names}
+    kinds = {"ours": ts.CvxpyLayer, "diffcp": CvxpyLayer, "Moreau": partial(CvxpyLayer, solver="MOREAU")}
+    # cvxpylayers gives Moreau no semidefinite cones. It is the last column, which then stays empty.
+    return {name: kinds[name](*make()[:3]) for name in names if (name, make) != ("Moreau", FAMILIES["correlation"])}
 
 
 def accuracy(args):
@@ -211,8 +210,8 @@ if __name__ == "__main__":
     parser.add_argument("--teachers", nargs="+", choices=["error", "solutions"], default=["error", "solutions"])
     parser.add_argument("--seed", type=int, default=1, help="that of the problems that are scored")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--depth", type=int, default=16)
-    parser.add_argument("--steps", type=int, default=3000, help="of training")
+    parser.add_argument("--depth", type=int, default=18)
+    parser.add_argument("--steps", type=int, default=2500, help="of training")
     args = parser.parse_args()
     if unknown := set(args.jobs) - set(jobs):
         parser.error(f"there is no job {', '.join(unknown)}")
