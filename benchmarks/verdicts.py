@@ -32,6 +32,8 @@ def miss(sample, x):
     """How far the cost is above its least value, or a constraint from being met."""
     problem = sample.truth
     (u,), best = problem.variables(), problem.solve("CLARABEL")
+    if problem.status == "user_limit":  # Clarabel has run out of iterations.
+        best = problem.solve("SCS", eps=1e-9)
     if problem.status not in ("optimal", "optimal_inaccurate"):
         raise RuntimeError(f"A problem that was built to be solvable is {problem.status}.")
     u.save_value((x.double().numpy().reshape(u.shape) - sample.offset) / sample.unit)
