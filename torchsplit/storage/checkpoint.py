@@ -89,7 +89,7 @@ def write_checkpoint(
     path: Path,
     provenance: Mapping[str, Any],
     keywords: Mapping[str, Any] | None = None,
-    units: Mapping[str, float] | None = None,
+    units: Mapping[str, Any] | None = None,
 ) -> None:
     """`save`, with what training knows: the keywords of a user's class, and the units of the data."""
     if not isinstance(model, nn.Module):

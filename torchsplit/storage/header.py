@@ -37,6 +37,7 @@ class CheckpointInfo:
         provenance: Notes on how the weights were made.
         weights: The number of values in the file.
         units: For a model trained on measured images, their ``white`` level and the targets' ``gain`` and ``offset``.
+            Those two are lists if the channels differ in them.
     """
 
     path: Path
@@ -44,13 +45,15 @@ class CheckpointInfo:
     keywords: dict[str, Any]
     provenance: dict[str, Any]
     weights: int
-    units: dict[str, float] = field(default_factory=dict)
+    units: dict[str, Any] = field(default_factory=dict)
 
 
 def oldest_format(header: dict[str, Any], names: list[str]) -> int:
     """The first format that can hold this header and tensors of these names, so that older releases read the file."""
     built = header["architecture"] in ARCHITECTURES
     if (built and LATER_KEYWORDS & header["keywords"].keys()) or any(n.endswith("calibration.table") for n in names):
+        return 3
+    if isinstance(header.get("units", {}).get("gain"), list | tuple):
         return 3
     return max(ARCHITECTURES[header["architecture"]][1] if built else 2, 2 if "units" in header else 1)
 
@@ -112,7 +115,13 @@ def parse_header(text: str, path: Path) -> dict[str, Any]:
     units = header.get("units", {"white": 1.0, "gain": 1.0, "offset": 0.0})
     if not isinstance(units, dict) or sorted(units) != ["gain", "offset", "white"]:
         raise damaged
-    if not all(isinstance(x, int | float) and math.isfinite(x) for x in units.values()) or units["white"] <= 0:
+    numbers = [units["gain"], units["offset"]]
+    if all(isinstance(x, list) for x in numbers) and len(numbers[0]) == len(numbers[1]) > 0:
+        numbers = numbers[0] + numbers[1]
+    if (
+        not all(isinstance(x, int | float) and math.isfinite(x) for x in [*numbers, units["white"]])
+        or units["white"] <= 0
+    ):
         raise damaged
     return header
 

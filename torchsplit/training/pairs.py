@@ -1,10 +1,8 @@
 """The LightningDataModule over measured images, with or without their targets."""
 
-import warnings
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,18 +12,25 @@ from torch.utils.data import DataLoader, Dataset
 
 from ..checks import require_count
 from ..imaging.io.files import find_images, match_images, read_pages
+from ..imaging.io.formats.convert import quantize
+from ..imaging.io.formats.page import Page, channels_of
 from ..imaging.io.picture import white_level
 from ..imaging.photos.end_to_end import Units
+from ..imaging.photos.hot_pixels import brightest, mend
+from .gains import relation
 from .patches import Pictures, batch_loader, cut_patch
 from .seeds import mix
+
+MOST_UNNAMED = 8
+"""A longer stack that names no channels is taken for depths or times of one."""
 
 
 class ImagePairs(LightningDataModule):
     """Measured images and their targets, from two folders whose files match by name. Every page of a stack is used.
 
     The network sees all inputs divided by one white level. Targets on another scale, such as that of a longer
-    exposure, are brought to the inputs' by a gain and an offset. Checkpoints keep these `units`, and ``restore``
-    applies them. The images are held in memory.
+    exposure, are brought to the inputs' by a gain and an offset, for each channel if they differ. Checkpoints keep
+    these `units`, and ``restore`` applies them. The images are held in memory.
 
     Args:
         inputs: The folder of measured images.
@@ -84,19 +89,17 @@ class ImagePairs(LightningDataModule):
             return
         network = getattr(self.trainer.lightning_module, "network", None) if self.trainer else None
         channels = self.channels or getattr(network, "channels", None)
-        training, white, self._notes = _read(self.folders, channels)
+        files, white, self._notes = _read(self.folders, channels)
+        units = Units(white, *(_relation(files) if len(self.folders) > 1 else ()))
+        training = _converted(files, units, channels)
         if self.validation_folders:
-            validation = _read(self.validation_folders, channels)[0]
+            validation = _converted(_read(self.validation_folders, channels)[0], units, channels)
         elif len(training) > 1:
             validation, training = training[::10], [image for n, image in enumerate(training) if n % 10]
         else:
             *parts, strip = training[0].tensor_split(8, -2)
             training, validation = [torch.cat(parts, -2)], [strip] if strip.numel() else training
-        self.units = Units(white, *(_relation(training) if len(self.folders) > 1 else ()))
-        self._training, self._validation = (
-            [self._converted(image, self.units) for image in images]
-            for images in (training, validation[: self.validation_images])
-        )
+        self.units, self._training, self._validation = units, training, validation[: self.validation_images]
 
     def train_dataloader(self) -> DataLoader[Any]:
         """Batches of random patches."""
@@ -113,10 +116,6 @@ class ImagePairs(LightningDataModule):
     def _pictures(self, crop: int | None) -> DataLoader[Any]:
         pictures = Pictures(self._validation, channels=None, crop=crop, min_size=self.patch_size)
         return DataLoader(pictures, collate_fn=_collated)
-
-    @staticmethod
-    def _converted(image: Tensor, units: Units) -> Tensor:
-        return torch.cat([image[:1], (image[1:] - units.offset) / units.gain]) / units.white
 
 
 class _Batches(Dataset[list[Tensor]]):
@@ -137,74 +136,69 @@ def _collated(images: Sequence[Tensor]) -> list[Tensor]:
     return list(torch.stack(list(images), 1))
 
 
-def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[Tensor], float, dict[str, Any]]:
-    """The images in the files' own sample values, the inputs' white level, and a checkpoint's notes on the targets."""
-    files = match_images(*folders) if len(folders) > 1 else [(path,) for path in find_images(folders[0])]
-    images, samples, targets = [], [], []
-    for paths in files:
+class _File(NamedTuple):
+    """A measured file's pages, and each as ``(input and target, channels, height, width)`` in its own sample values."""
+
+    path: Path
+    pages: list[Page]
+    images: list[Tensor]
+
+
+def _read(folders: Sequence[Path], channels: int | None) -> tuple[list[_File], float, dict[str, Any]]:
+    """The files, the inputs' white level, and a checkpoint's notes on the targets."""
+    matched = match_images(*folders) if len(folders) > 1 else [(path,) for path in find_images(folders[0])]
+    files, targets = [], []
+    for paths in matched:
         stacks = [read_pages(path, white=1) for path in paths]
         shapes = [[tuple(page.planes.shape) for page in pages] for pages in stacks]
         if shapes[0] != shapes[-1]:
             found = (f"{path} has {len(s)} page(s) of shape {s[0]}" for path, s in zip(paths, shapes, strict=True))
             raise ValueError(f"An input and its target must have one shape, but {' and '.join(found)}.")
-        samples += [page.source.samples for page in stacks[0]]
+        for path, pages in zip(paths, stacks, strict=True):
+            if not all(page.planes.isfinite().all() for page in pages):
+                raise ValueError(f"{path}: contains NaN or infinity")
+        for count, _, _ in shapes[0]:
+            channels = channels or count
+            if channels not in (1, count):
+                raise ValueError(f"{paths[0]} has {count} channel(s), where {channels} are needed.")
+        images = [torch.stack([page.planes for page in pages]) for pages in zip(*stacks, strict=True)]
+        files.append(_File(paths[0], [page.source for page in stacks[0]], images))
         targets += [page.source.samples for pages in stacks[1:] for page in pages]
-        for pages in zip(*stacks, strict=True):
-            for path, page in zip(paths, pages, strict=True):
-                if not page.planes.isfinite().all():
-                    raise ValueError(f"{path}: contains NaN or infinity")
-            image = torch.stack([page.planes for page in pages])
-            channels = channels or image.shape[1]
-            if channels not in (1, image.shape[1]):
-                raise ValueError(f"{paths[0]} has {image.shape[1]} channel(s), where {channels} are needed.")
-            images += image.split(channels, 1)
     notes = {}
     if targets:
         kind = np.result_type(*{target.dtype for target in targets})
         notes["targets"] = {"type": kind.name, "white": float(white_level(targets))}
-    if samples[0].dtype.kind == "f":
-        return images, max(float(image[0].abs().max()) for image in images) or 1.0, notes
-    return images, white_level(samples), notes
+    dtype = files[0].pages[0].samples.dtype
+    top = max(brightest(image[0]) for file in files for image in file.images)
+    if dtype.kind == "f":
+        return files, top or 1.0, notes
+    return files, white_level([quantize(np.array([top]), dtype)]), notes
 
 
-def _relation(images: Sequence[Tensor]) -> tuple[float, float]:
-    """The gain and offset from inputs to targets, or 1 and 0 where those would do.
-
-    They are fitted to the means of 8×8 blocks, which blur hardly changes. Each mean is taken twice, from the even and
-    the odd pixels. The two have independent noise, so their covariance is that of the scene alone.
-    """
-    blocks = [_block_means(image) for image in images]
-    means = torch.cat(blocks, 2)
-    if means.shape[2] < 2:
-        return 1.0, 0.0
-    centre = means.mean((1, 2))
-    (x, other_x), (t, other_t) = means - centre[:, None, None]
-    shared, power = float((x * other_t + other_x * t).mean() / 2), float((t * other_t).mean())
-    spread, (mean, target_mean) = max(float((x * other_x).mean()), 0) ** 0.5, centre.tolist()
-    gain = abs(power / shared) if power > 0 and shared else 1.0
-    # Blur lowers the contrast a little, but keeps the mean.
-    if 0.8 < gain < 1.25 and abs(target_mean - mean) <= 0.05 * spread:
-        gain, target_mean = 1.0, mean
-    offset = target_mean - gain * mean
-    misfits = torch.stack([(own[1] - gain * own[0] - offset).mean() for own in blocks if own.numel()])
-    if power > 0 and (shared < 0 or misfits.square().mean() > 0.02 * power):
-        warnings.warn(
-            "The targets are not the inputs times one positive gain plus one offset, so the results may be on a wrong "
-            "scale. If channels or files differ in their gain, train on each kind on its own.",
-            stacklevel=2,
-        )
-    return gain, offset
+def _relation(files: Sequence[_File]) -> tuple[Any, Any]:
+    """The gain and the offset. The channels are those that the files name, or else their few pages."""
+    for by_position in (False, True):
+        numbers = [[n for own in channels_of(file.pages, by_position=by_position) for n in own] for file in files]
+        count = len(set(numbers[0]))
+        if 1 < count <= (MOST_UNNAMED if by_position else count) and all({*own} == {*range(count)} for own in numbers):
+            break
+    else:
+        numbers = [[0] * len(own) for own in numbers]
+    planes = [plane for file in files for image in file.images for plane in image.unbind(1)]
+    return relation(planes, [n for own in numbers for n in own])
 
 
-def _block_means(image: Tensor) -> Tensor:
-    """Of shape ``(input and target, even and odd pixels, blocks)``, without the blocks that hold a hot pixel."""
-    image, (height, width) = image.double(), image.shape[2:]
-    pool = partial(torch.nn.functional.avg_pool2d, kernel_size=8, ceil_mode=True)
-    even = ((torch.arange(height)[:, None] + torch.arange(width)) % 2 == 0).double()[None]
-    means = torch.stack([(pool(image * half) / pool(half)).flatten(1) for half in (even, 1 - even)], 1)
-    sample = image.flatten(1)[:, :: 1 + image[0].numel() // 100_000]
-    low, high = sample.quantile(sample.new_tensor([0.005, 0.995]), 1)[..., None, None, None]
-    # A bright spot of the scene is in both images, and a fault in one.
-    far = pool(((image - (low + high) / 2).abs() > 3 * (high - low)).double()).flatten(1) > 0
-    sound = (far[0] == far[1]) | bool((high == low).any())
-    return means[..., sound & means.isfinite().flatten(0, 1).all(0)]
+def _converted(files: Sequence[_File], units: Units, channels: int | None) -> list[Tensor]:
+    """The images as the network sees them, here and in ``restore``."""
+    images: list[Tensor] = []
+    for file in files:
+        try:
+            of_pages = units.of_pages(file.pages)
+        except ValueError as error:
+            raise ValueError(f"{file.path}: {error}") from error
+        for image, own in zip(file.images, of_pages, strict=True):
+            gain, offset = (image.new_tensor(value).view(-1, 1, 1) for value in (own.gain, own.offset))
+            image[1:].sub_(offset).div_(gain)
+            mend(image.div_(units.white))
+            images += image.split(channels or files[0].images[0].shape[1], 1)
+    return images

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..io.formats.convert import quantize
-from ..io.formats.page import full_scale
+from ..io.formats.page import Page, channels_of, full_scale
 from ..io.picture import Picture, white_level
 from .tiles import Tiling, Window, in_tiles
 
@@ -19,11 +19,27 @@ MARGIN = 48
 
 
 class Units(NamedTuple):
-    """A network gets ``samples / white``, and its output ``x`` stands for the samples ``gain · white · x + offset``."""
+    """A network gets ``samples / white``, and its output ``x`` stands for the samples ``gain · white · x + offset``.
+
+    The gain and the offset are numbers, or sequences with one for each channel of a file.
+    """
 
     white: float
-    gain: float = 1.0
-    offset: float = 0.0
+    gain: float | Sequence[float] = 1.0
+    offset: float | Sequence[float] = 0.0
+
+    def of_pages(self, pages: Sequence[Page]) -> list["Units"]:
+        """Those of each page of a file. If the file names no channels, its pages may be the channels."""
+        if not (isinstance(self.gain, Sequence) and isinstance(self.offset, Sequence)):
+            return [self] * len(pages)
+        for by_position in (False, not any(page.channel for page in pages)):
+            channels = channels_of(pages, by_position=by_position)
+            if set().union(*channels) == set(range(len(self.gain))):
+                return [Units(self.white, [self.gain[n] for n in c], [self.offset[n] for n in c]) for c in channels]
+        raise ValueError(
+            f"the model has a gain for each of {len(self.gain)} channels, but the file has "
+            f"{len(set().union(*channels_of(pages)))} channel(s) on {len(pages)} page(s)"
+        )
 
 
 class Targets(NamedTuple):
@@ -45,9 +61,10 @@ class Targets(NamedTuple):
 def on_targets_scale(picture: Picture, units: Units, targets: Targets | None) -> Picture:
     """A picture in the sample values of the training targets, and in their type or else one that holds it."""
     source, missing = picture.source, picture.source.missing()
-    values = source.samples.astype(np.float32) * np.float32(units.gain) + np.float32(units.offset)
+    gain, offset = (np.array(value, np.float32, ndmin=1) for value in (units.gain, units.offset))
+    values = source.samples.astype(np.float32) * gain + offset
     if targets is None:
-        fits = units.gain >= 1 and units.gain * max(units.white, picture.white) + units.offset <= 65535
+        fits = gain.min() >= 1 and (gain * max(units.white, picture.white) + offset).max() <= 65535
         whole = source.samples.dtype.kind == "u" and fits and np.median(values) > 0
         targets = Targets(np.dtype(np.uint16), 65535) if whole else Targets(np.dtype(np.float32), white_level([values]))
     dtype, alpha = targets.dtype, source.alpha
@@ -60,7 +77,8 @@ def on_targets_scale(picture: Picture, units: Units, targets: Targets | None) ->
         samples[missing] = source.no_data
     if alpha is not None:
         alpha = quantize(alpha * (full_scale(dtype) / full_scale(alpha.dtype)), dtype)
-    planes = (picture.planes * (units.gain * picture.white) + units.offset) / targets.white
+    factor, shift = (torch.from_numpy(value)[:, None, None] for value in (gain * picture.white, offset))
+    planes = (picture.planes * factor + shift) / targets.white
     return Picture(planes, targets.white, replace(source, samples=samples, alpha=alpha, table=None))
 
 

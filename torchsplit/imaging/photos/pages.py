@@ -16,6 +16,7 @@ from .automatic import find_choice
 from .degradations import Blurred, Masked
 from .end_to_end import Units, call_of, on_targets_scale, restore_blind, takes
 from .estimate import Estimate
+from .hot_pixels import mend
 from .job import RestoreJob
 from .noise import estimate_noise
 from .noise_model import NoiseModel
@@ -81,11 +82,12 @@ class Restoration:
         if not any(page.planes.isfinite().any() for page in pages):
             raise ValueError("The image contains NaN or infinity, and nothing else.")
         groups = volumes_of([page.source for page in pages]) if job.volume else [[n] for n in range(len(pages))]
+        units = self._units(pages[0].white).of_pages([page.source for page in pages])
         for index in job.progress(range(len(groups))) if len(groups) > 1 else [0]:
             group = [self._with_nan_declared(pages[number]) for number in groups[index]]
             x, width = self._volume(group) if job.volume else self._page(group[0])
             for depth, (number, page) in enumerate(zip(groups[index], group, strict=True)):
-                pages[number] = self._as_written(page, x[:, depth] if job.volume else x)
+                pages[number] = self._as_written(page, x[:, depth] if job.volume else x, units[number])
                 if width is not None:
                     self.widths[number] = width[:, depth] if job.volume else width
         self.report.output = Scale.of(pages[0])
@@ -136,7 +138,7 @@ class Restoration:
             width = width.masked_fill(missing.repeat_interleave(scale, -1).repeat_interleave(scale, -2), torch.nan)
         return Estimate(x, width)
 
-    def _as_written(self, page: Picture, x: Tensor) -> Picture:
+    def _as_written(self, page: Picture, x: Tensor, units: Units) -> Picture:
         job, dtype = self.job, page.source.samples.dtype
         measured = job.volume or any(noise.kind == "shot" for noise in self.report.noise)
         if isinstance(job.degradation, Blurred) and measured:
@@ -144,7 +146,6 @@ class Restoration:
             if dtype.kind != "f" and (x * page.white > 1.1 * full_scale(dtype)).any():
                 self._warn(f"parts of the result are too bright for {dtype}, and are clipped; give a file of floats")
             return replace(page, planes=x, capped=False)
-        units = self._units(page.white)
         if (units.gain, units.offset) == (1, 0):
             return page.with_planes(x)
         result = on_targets_scale(page.with_planes(x), units, self.job.models.targets)
@@ -223,7 +224,11 @@ class Restoration:
         name, ours = self._ran(len(planes)), isinstance(model, Restorer)
         if not planes.isfinite().all():
             raise ValueError("contains NaN or infinity")
-        if job.white is None and not ours and float(planes.abs().max()) * white > 4 * units.white:
+        ratio = white / units.white
+        y = planes * ratio
+        if job.models.units is not None and mend(y[None]):
+            self._warn("single pixels far above the white of training are taken for hot, and replaced; see --white")
+        if job.white is None and not ours and float(y.abs().max()) > 4:
             self._warn(f"its values lie far above the white of training, {units.white:.6g}; see --white")
         keywords: dict[str, float] = {}
         if takes(model, "sigma") and not ours:
@@ -234,15 +239,16 @@ class Restoration:
             if not takes(model, "strength"):
                 raise ValueError(f"{name} takes no --strength")
             keywords["strength"] = job.strength
-        ratio = white / units.white
-        return restore_blind(model, call_of(model, keywords), planes * ratio, job.tiling) / ratio
+        return restore_blind(model, call_of(model, keywords), y, job.tiling) / ratio
 
     def _units(self, white: float) -> Units:
         """Those of the model. A given white level replaces that of training."""
         units, given = self.job.models.units, self.job.white
         if units is None or self.job.models.blind is None:
             return Units(white)
-        return units if given is None else Units(given, units.gain, units.offset * given / units.white)
+        if given is None:
+            return units
+        return Units(given, units.gain, (np.array(units.offset) * given / units.white).tolist())
 
     def _with_nan_declared(self, page: Picture) -> Picture:
         """NaN marks a missing pixel. One in the holes of a mask is to be filled, and any other stays."""

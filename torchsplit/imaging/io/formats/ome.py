@@ -16,10 +16,11 @@ Place = tuple[int, ...]
 
 
 class Layout(NamedTuple):
-    """A description, and for each page that it knows, the volume that it is part of and the spacing."""
+    """A description, and for each page that it knows, the volume that it is part of, its channel and the spacing."""
 
     description: bytes
     volumes: dict[int, int]
+    channels: dict[int, int]
     spacings: dict[int, Spacing | None]
 
 
@@ -39,6 +40,7 @@ def layout(description: bytes, path: Path, pages: int) -> Layout:
         # An image without a page here, such as a thumbnail, is cut out too.
         linked |= not all(_places(pixels, identity, path.name, pages) for pixels in root.iterfind(".//{*}Pixels"))
         volumes: dict[int, int] = {}
+        channels: dict[int, int] = {}
         spacings: dict[int, Spacing | None] = {}
         for image in root.findall("{*}Image"):
             (pixels,) = image.findall("{*}Pixels")
@@ -52,15 +54,16 @@ def layout(description: bytes, path: Path, pages: int) -> Layout:
             keys = {page: () if alone else place[1:] for page, place in places.items()}
             numbers = {key: n for n, key in enumerate(dict.fromkeys(keys.values()), len(set(volumes.values())))}
             volumes |= {page: numbers[key] for page, key in keys.items()}
+            channels |= {page: place[1] for page, place in places.items()}
             spacings |= dict.fromkeys(places, _spacing(pixels))
         if not volumes:
             raise ValueError("it names no page of this file")
     except (ElementTree.ParseError, OSError, ValueError, KeyError) as error:
         warnings.warn(f"{path}: its OME description cannot be used, and is left out ({error}).", stacklevel=2)
-        return Layout(b"", {}, {})
+        return Layout(b"", {}, {}, {})
     if linked:
         _drop_dangling(root)
-    return Layout(_text(root) if linked else description, volumes, spacings)
+    return Layout(_text(root) if linked else description, volumes, channels, spacings)
 
 
 def retyped(description: bytes, dtype: np.dtype) -> bytes:

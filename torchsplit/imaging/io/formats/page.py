@@ -40,6 +40,7 @@ class Page:
         spacing: The size of a voxel.
         affine: From row, column and page to millimetres toward the right, front and top of the patient.
         volume: Which of the file's volumes the page is a plane of, where it has one for each channel or time.
+        channel: Which channel the page holds, where the file says that it keeps them on separate pages.
     """
 
     samples: np.ndarray
@@ -56,6 +57,7 @@ class Page:
     spacing: Spacing | None = None
     affine: np.ndarray | None = None
     volume: int = 0
+    channel: int = 0
 
     @property
     def is_cmyk(self) -> bool:
@@ -81,6 +83,13 @@ def volumes_of(pages: Sequence[Page]) -> list[list[int]]:
     for number, page in enumerate(pages):
         volumes.setdefault(page.volume, []).append(number)
     return list(volumes.values())
+
+
+def channels_of(pages: Sequence[Page], *, by_position: bool = False) -> list[range]:
+    """The numbers of each page's channels in their file. By position, no two pages have a channel in common."""
+    places = range(len(pages)) if by_position else [page.channel for page in pages]
+    sizes = [page.samples.shape[2] for page in pages]
+    return [range(place * size, (place + 1) * size) for place, size in zip(places, sizes, strict=True)]
 
 
 def subdivision(old: Sequence[int], new: Sequence[int]) -> np.ndarray:

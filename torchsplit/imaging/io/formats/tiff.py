@@ -81,8 +81,9 @@ def _as_ome(pages: list[Page], layout: ome.Layout) -> list[Page]:
         details = page.details["tiff"]
         if b"<OME" in details.get("description", b"") or number == 0:
             details["description"] = layout.description if number == 0 and "description" in details else b""
+    _, volumes, channels, spacings = layout
     return [
-        replace(page, volume=layout.volumes.get(n, 0), spacing=layout.spacings.get(n) or page.spacing)
+        replace(page, volume=volumes.get(n, 0), channel=channels.get(n, 0), spacing=spacings.get(n) or page.spacing)
         for n, page in enumerate(pages)
     ]
 
@@ -109,6 +110,9 @@ def _in_volumes(pages: list[Page], series: Sequence[tifffile.TiffPageSeries]) ->
     if not stacked or np.prod(list(stacked.values())) != len(pages):
         return pages
     names, sizes = [series[0].axes[axis] for axis in stacked], list(stacked.values())
+    if "C" in names:
+        channels = np.indices(sizes)[names.index("C")].flat
+        pages = [replace(page, channel=int(n)) for page, n in zip(pages, channels, strict=True)]
     if names == ["C"] and len(pages) < 5:
         return [replace(page, volume=n) for n, page in enumerate(pages)]
     # Where no axis is called Z, the longest is taken for it.
