@@ -138,7 +138,7 @@ def test_arrays_of_any_type_are_taken(kind):
     assert_close(fan(BODY[..., ::4, ::4]), FanBeamCT(8, 4, 100.0, 200.0, pixel_size=2.0)(BODY[..., ::4, ::4]))
 
 
-@pytest.mark.parametrize("step", [math.pi / 20, -math.pi / 10, 1.941611])
+@pytest.mark.parametrize("step", [math.pi / 20, -math.pi / 10, 1.941611, math.radians(47), 2 * math.pi / 7])
 def test_radians_are_named(step):
     angles = step * torch.arange(20)
     for make in (CT, lambda *first: FanBeamCT(*first, 50.0, 80.0)):
@@ -171,3 +171,20 @@ def test_back_projection_says_that_directions_are_missing(angles):
     H = CT(32, list(angles))
     with pytest.warns(UserWarning, match="miss 33%"):
         H.filtered_backprojection(H(BODY))
+
+
+@pytest.mark.parametrize("make", [CT, lambda *first, **rest: FanBeamCT(*first, 50.0, 80.0, **rest)])
+@pytest.mark.parametrize("offset", [11.0, -9.3])
+def test_a_row_that_sees_half_of_the_object_is_enough_for_a_whole_turn(make, offset):
+    angles = list(range(0, 360, 4))
+    models = make(32, angles, detectors=30, offset=offset), make(32, angles, detectors=60)
+    found, wide = (psnr(H.filtered_backprojection(H(BODY)), BODY) for H in models)
+    assert found > wide - 1.5
+    H = make(32, angles[:65], detectors=30, offset=offset)
+    with pytest.warns(UserWarning, match="needs a whole turn"):
+        H.filtered_backprojection(H(BODY))
+
+
+@pytest.mark.parametrize("step", [1.2, 2.4])
+def test_round_steps_near_a_golden_angle_are_degrees(step):
+    assert CT(8, step * torch.arange(151)).angles[-1] == pytest.approx(150 * step)

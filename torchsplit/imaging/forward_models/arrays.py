@@ -30,11 +30,21 @@ def as_whole(value: Any) -> Any:
 
 
 def looks_like_radians(degrees: Tensor) -> bool:
-    """Whether three or more views span so few degrees that they are more likely up to two turns in radians."""
+    """Whether three or more views make more sense in radians than in degrees."""
     if degrees.shape[-1] < 3:
         return False
     span, step = degrees.amax(-1) - degrees.amin(-1), degrees.diff().abs().median()
     # Steps of a golden angle go on for many turns: of a whole turn, of a half, or a tiny one.
     shares = (0.763932, 1.236068, *(1 / (0.618034 + n) for n in range(1, 11)))
     golden = any(abs(step - math.pi * share) < 1e-3 * share for share in shares)
-    return golden or bool(((span > 0) & (span < 4.01 * math.pi)).all())
+    # A few turns in radians step by a round number of degrees, or by a whole fraction of a turn, once converted.
+    mean = span.double() / (degrees.shape[-1] - 1)
+    converted = _is_whole(10 * mean.rad2deg()) | _is_whole(2 * math.pi / mean)
+    even = (mean - step).abs() < 1e-3 * mean
+    turns = bool((even & converted & ~_is_whole(span) & (span < 20 * math.pi)).all())
+    round_as_given = bool((even & _is_whole(100 * mean)).all())
+    return ((golden or turns) and not round_as_given) or bool(((span > 0) & (span < 4.01 * math.pi)).all())
+
+
+def _is_whole(x: Tensor) -> Tensor:
+    return (x - x.round()).abs() < 3e-7 * x.abs()

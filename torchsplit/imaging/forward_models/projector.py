@@ -17,6 +17,7 @@ from ...linear.inputs import as_coefficients, is_untraced, require_signal
 from ...precision import widest
 from ...spaces import Scalar, real_dtype
 from .arrays import as_readings, as_whole, looks_like_radians
+from .view_weights import coverage, overlap_shares
 
 PAIRS_AT_ONCE = 2**18
 """Pairs of a pixel and a view. On a CPU, so that the work stays in the cache."""
@@ -106,21 +107,26 @@ class Projector(LinearOperator):
     def filtered_backprojection(self, y: Tensor | ArrayLike) -> Tensor:
         """The classical reconstruction from a real sinogram, with the ramp filter.
 
-        The views may be uneven, and a fan's may be a short scan. If a range of directions is missing, it warns.
+        The views may be uneven, and a fan's may be a short scan. In a whole turn, the row of detectors may be shifted
+        so far that it sees only half of the object. If a range of directions is missing, it warns.
         """
         y = as_readings(y, "The sinogram")
         self._check(y, (self.views, self.detectors), "sinograms")
-        size = 2 * self.detectors
+        # The filter spreads a shifted row past its short end, where the pixels of the other half need it.
+        margin = min(self.detectors, math.ceil(2 * max(map(abs, self._offsets))))
+        length = self.detectors + 2 * margin
+        size = 2 * (self.detectors + margin)
         lag = torch.arange(size, device=y.device)
         lag = torch.minimum(lag, size - lag).to(y.dtype)
         ramp = torch.where(lag == 0, 0.25, -(lag % 2) / (math.pi * lag.clamp_min(1)) ** 2)
         with cpu_by_default():
             weights = self._weights().to(y.dtype)
-        filtered = torch.fft.irfft(torch.fft.rfft(y * weights.to(y.device), size) * torch.fft.rfft(ramp), size)
+        weighted = pad(y * weights.to(y.device), (margin, 0))
+        filtered = torch.fft.irfft(torch.fft.rfft(weighted, size) * torch.fft.rfft(ramp), size)
         # The triangles ripple across oblique views, so this interpolates linearly instead.
-        padded, pixels = pad(filtered[..., : self.detectors], (2, 2)), 0 * y[:, :, 0, :1]
+        padded, pixels = pad(filtered[..., :length], (2, 2)), 0 * y[:, :, 0, :1]
         for views, shadow in self._shadows(y):
-            position = (shadow.position + (self.detectors + 3) / 2).clamp(0, self.detectors + 2)
+            position = (shadow.position + (length + 3) / 2).clamp(0, length + 2)
             first, rows = position.floor().long().expand(*y.shape[:2], -1, -1), padded[:, :, views]
             values = torch.lerp(rows.gather(3, first), rows[..., 1:].gather(3, first), position.frac())
             pixels = pixels + (shadow.gain * values).sum(2)
@@ -159,10 +165,19 @@ class Projector(LinearOperator):
         weights, least = [], math.pi
         for n in range(self.batch):
             angles = torch.tensor(self._radians[n % len(self._radians)], dtype=torch.float64, device="cpu")
-            arcs, factor = self._rays(angles, self._offsets[n % len(self._offsets)])
+            offset, turn = self._offsets[n % len(self._offsets)], coverage(angles, 2 * math.pi)
+            arcs, factor = self._rays(angles, offset)
+            if 1 <= abs(offset) < self.detectors / 2 and self.views > 3 and not len(turn.lengths):
+                arcs, factor = turn.arcs[:, None] / 2, 2 * factor * overlap_shares(self.detectors, offset)
+            elif abs(offset) > 0.1 * self.detectors and self.detectors / 2 - abs(offset) < 0.8 * self._radius():
+                warn_caller(
+                    f"With an offset of {offset:g}, the row of detectors misses one side of the image. Filtered "
+                    "back-projection then needs a whole turn, and the axis within the row. "
+                    'A model such as ts.load("ct") does better.'
+                )
             # Each line counts once if the arcs add up to half a turn. Where they fall short, this keeps the mean level.
             covered = float(arcs.sum(0).mean())
-            weights.append(arcs * factor * (math.pi / covered))
+            weights.append((arcs * factor * (math.pi / covered)).expand(-1, self.detectors))
             least = min(least, covered)
         if least < 0.97 * math.pi:
             warn_caller(
@@ -170,6 +185,11 @@ class Projector(LinearOperator):
                 'image. A model such as ts.load("ct") does better.'
             )
         return torch.stack(weights)[:, None]
+
+    def _radius(self) -> float:
+        """About how many detectors from the axis the image's inscribed circle ends."""
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        return float(self._shadow(one, 0 * one, 0 * one, min(self.size) / 2 * one, 0 * one).position)
 
     def _bound_norm(self, detectors: int) -> None:
         detectors = as_whole(detectors)

@@ -55,3 +55,16 @@ def fan_weights(angles: Tensor, slants: Tensor) -> Tensor:
 
     own, facing = window(angles[:, None]), window(angles[:, None] + math.pi - 2 * slants)
     return arcs[:, None] * own / (own + facing)
+
+
+def overlap_shares(detectors: int, offset: float) -> Tensor:
+    """Each detector's share of its line in a whole turn, if the axis is off the middle of the row (Wang, 2002).
+
+    The lines past the reach of the short side are measured once. The others are shared, and the short side's share
+    falls smoothly to zero at its end.
+    """
+    position = torch.arange(detectors, dtype=torch.float64, device="cpu") - (detectors - 1) / 2 - offset
+    short = detectors / 2 - abs(offset)
+    inward, taper = -math.copysign(1, offset) * position, min(2 * short, max(2 * abs(offset), 8))
+    own, facing = (((short + s) / taper).clamp(0, 1).mul(math.pi / 2).sin().square() for s in (inward, -inward))
+    return own / (own + facing)
