@@ -139,3 +139,10 @@ def test_a_run_with_a_number_that_starts_at_zero_resumes(tmp_path):
     trainer(Checkpoints(tmp_path), max_steps=2).fit(module(), loader(BATCH))
     (again := trainer(max_steps=4)).fit(module(), loader(BATCH), ckpt_path=tmp_path / "last.ckpt")
     assert [group["factor"] for group in again.optimizers[0].param_groups][:2] == [1, 10] and again.global_step == 4
+
+
+@pytest.mark.parametrize("name", ["2024_01", "1.10", "no"])
+def test_a_folder_that_reads_as_a_number_gets_one_hint(name, tmp_path):
+    (tmp_path / "a.yaml").write_text(f"{TOY}data: {{folder: {name}}}")
+    with pytest.raises(ValueError, match=r"data\.folder[^(]*in quotes \(see torchsplit fit --help\)$"):
+        TrainingCLI([f"--config={tmp_path}/a.yaml"])

@@ -35,7 +35,10 @@ class Parser(LightningArgumentParser):
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         hint = " (see torchsplit fit --help)"  # An inner parser may have added it already.
-        raise ValueError(shorten(message.replace(hint, "")) + hint) from ex
+        message = shorten(message.replace(hint, ""))
+        if re.search(r"PathLike object, not (int|float|bool)$", message):
+            message += ". Put a name that looks like a number, or like yes or no, in quotes"
+        raise ValueError(message + hint) from ex
 
 
 def shorten(message: str) -> str:
