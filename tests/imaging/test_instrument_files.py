@@ -254,3 +254,32 @@ def test_a_dose_is_in_gray_and_a_range_of_padding_is_missing():
     page = read_image("a.dcm").source
     assert page.samples.max() == pytest.approx(4.8) and (page.missing()[..., 0] == (RAMP <= 200)).all()
     assert page.spacing[1:3] == (2, 1)
+
+
+def test_a_slice_without_a_pixel_size_keeps_its_place():
+    dicom(SliceThickness=5, ImageOrientationPatient=[0, 1, 0, 0, 0, -1], ImagePositionPatient=[1, 2, 3])
+    with pytest.warns(UserWarning, match="becomes 1 mm"):
+        write_image("a.nii", read_image("a.dcm"))
+    np.testing.assert_allclose(nibabel.load("a.nii").affine[:3], [[0, 0, 5, -1], [0, -1, 0, -2], [-1, 0, 0, 3]])
+
+
+def test_imagej_keeps_its_calibrated_values_and_its_origin():
+    metadata = {"cf": 0, "c0": -32768, "c1": 2, "xorigin": 10, "yorigin": -2.5}
+    tifffile.imwrite("a.tif", RAMP, imagej=True, metadata=metadata)
+    write_image("a.nii", read_image("a.tif"))
+    assert (nibabel.load("a.nii").get_fdata()[..., 0] == 2.0 * RAMP - 32768).all()
+    with pytest.warns(UserWarning, match="calibration"):
+        write_image("a.png", read_image("a.tif"))
+    copy("a.tif", "b.tif", 2)
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.imagej_metadata.items() >= (metadata | {"xorigin": 20, "yorigin": -5}).items()
+
+
+def test_a_plane_with_a_rough_table_is_told_from_a_picture_with_a_palette():
+    rng, values = np.random.default_rng(0), (RAMP // 10).astype("u1")
+    tifffile.imwrite("a.tif", values, imagej=True, colormap=rng.integers(0, 65536, (3, 256), "u2"))
+    assert (read_image("a.tif").source.samples[..., 0] == values).all()
+    order = rng.permutation(256)
+    table = np.tile(257 * order, (3, 1)).astype("u2")
+    tifffile.imwrite("b.tif", order.argsort().astype("u1")[values], imagej=True, colormap=table)
+    assert (read_image("b.tif").source.samples == values[..., None]).all()

@@ -79,7 +79,7 @@ def on_targets_scale(picture: Picture, units: Units, targets: Targets | None) ->
         alpha = quantize(alpha * (full_scale(dtype) / full_scale(alpha.dtype)), dtype)
     factor, shift = (torch.from_numpy(value)[:, None, None] for value in (gain * picture.white, offset))
     planes = (picture.planes * factor + shift) / targets.white
-    return Picture(planes, targets.white, replace(source, samples=samples, alpha=alpha, table=None))
+    return Picture(planes, targets.white, replace(source, samples=samples, alpha=alpha, table=None, calibration=None))
 
 
 def takes(model: nn.Module, keyword: str) -> bool:

@@ -33,4 +33,6 @@ def as_map(result: Picture, width: Tensor, dtype: np.dtype) -> Picture:
         no_data = np.nan if no_data is None else no_data
         values = np.where(np.isnan(values), no_data, values)
     page = replace(page, alpha=None, profile=None, table=None, inverse=False, separate=page.separate or page.is_cmyk)
+    if page.calibration:  # A width is a difference of values, so it has no offset.
+        page = replace(page, calibration=(0, abs(page.calibration[1])))
     return Picture.from_page(replace(page, samples=values.astype(dtype), no_data=no_data), 1.0)

@@ -20,6 +20,7 @@ class Capacity(NamedTuple):
     side: int = 2**31 - 1
     no_data: bool = False
     display: bool = False
+    physical: bool = False
 
 
 CAPACITIES = {
@@ -28,7 +29,7 @@ CAPACITIES = {
     "Bmp": Capacity((np.uint8,), profile=False),
     "WebP": Capacity((np.uint8,), side=16383),
     "Tiff": Capacity(cmyk=True, pages=True, no_data=True, display=True),
-    "Nifti": Capacity(alpha=False, profile=False, pages=True),
+    "Nifti": Capacity(alpha=False, profile=False, pages=True, physical=True),
     "Ppm": Capacity((np.uint8, np.uint16), alpha=False, profile=False),
     "Jpeg2000": Capacity((np.uint8, np.uint16), profile=False),
     "Avif": Capacity((np.uint8,), side=65535),
@@ -46,6 +47,13 @@ def convert(page: Page, capacity: Capacity, white: float) -> tuple[Page, list[st
     # NaN speaks for itself wherever floats can be stored.
     if page.no_data is not None and not capacity.no_data and (capacity.depths or not np.isnan(page.no_data)):
         losses.append("the no-data value is no longer declared")
+    if page.calibration and capacity.physical:
+        offset, factor = np.array(page.calibration, np.float32)
+        page = replace(page, samples=(page.samples * factor + offset).astype(np.float32))
+    elif page.calibration is not None and not capacity.display:
+        losses.append("ImageJ's calibration of the values is dropped")
+    if capacity.physical and page.affine is not None and page.spacing and not page.spacing.in_millimetres:
+        losses.append("a pixel's width, which the input does not give, becomes 1 mm")
     if page.table is not None and capacity.depths:
         colours = (page.table.T >> 8).astype(np.uint8)[page.samples[..., 0]]
         page, white = replace(page, samples=colours, table=None), 255

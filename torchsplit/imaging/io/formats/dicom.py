@@ -158,10 +158,15 @@ def _pixel_size(file: Any) -> np.ndarray | None:
 
 def _geometry(file: Any, frames: int, path: Path) -> tuple[Spacing | None, np.ndarray | None]:
     """The spacing, and the `Page.affine` of a file that says how it lies in the patient."""
-    size = _pixel_size(file)
+    size, ratio = _pixel_size(file), _numbers(file, "PixelAspectRatio", 2)
+    known, shaped = size is not None, ratio is not None and ratio.min() > 0
     if size is None:
-        ratio = _numbers(file, "PixelAspectRatio", 2)
-        return None if ratio is None or ratio.min() <= 0 else Spacing(None, ratio[0] / ratio[1], 1.0, False), None
+        size = ratio / ratio[1] if ratio is not None and shaped else np.ones(2)
+
+    def spacing(step: float | None) -> Spacing:
+        # Beside pixels of unknown size, the distance between planes says nothing of a voxel's shape.
+        return Spacing(step if known else None, float(size[0]), float(size[1]), known)
+
     measures = _of_frame(file, 0, "PixelMeasuresSequence")
     steps = [
         _numbers(holder, name, 1) for name in ("SpacingBetweenSlices", "SliceThickness") for holder in (measures, file)
@@ -169,7 +174,7 @@ def _geometry(file: Any, frames: int, path: Path) -> tuple[Spacing | None, np.nd
     step = next((abs(float(found[0])) for found in steps if found is not None and found[0]), None)
     cosines = _numbers(_of_frame(file, 0, "PlaneOrientationSequence"), "ImageOrientationPatient", 6)
     if cosines is None or np.linalg.norm(normal := np.cross(cosines[:3], cosines[3:])) < 0.5:
-        return Spacing(step, *size.tolist()), None
+        return spacing(step) if known or shaped else None, None
     found = [_numbers(_of_frame(file, n, "PlanePositionSequence"), "ImagePositionPatient", 3) for n in range(frames)]
     places = np.array([np.zeros(3) if place is None else place for place in found])
     if (offsets := _numbers(file, "GridFrameOffsetVector", frames)) is not None:
@@ -183,4 +188,4 @@ def _geometry(file: Any, frames: int, path: Path) -> tuple[Spacing | None, np.nd
     affine = np.eye(4)
     affine[:3] = np.stack([cosines[3:] * size[0], cosines[:3] * size[1], onward, places[0]], 1)
     # DICOM's first two axes point left and back, and NIfTI's right and forward.
-    return Spacing(step, *size.tolist()), np.diag([-1.0, -1, 1, 1]) @ affine
+    return spacing(step), np.diag([-1.0, -1, 1, 1]) @ affine

@@ -41,6 +41,7 @@ class Page:
         affine: From row, column and page to millimetres toward the right, front and top of the patient.
         volume: Which of the file's volumes the page is a plane of, where it has one for each channel or time.
         channel: Which channel the page holds, where the file says that it keeps them on separate pages.
+        calibration: The offset and the factor that turn samples into measured values. Empty if no line does that.
     """
 
     samples: np.ndarray
@@ -58,6 +59,7 @@ class Page:
     affine: np.ndarray | None = None
     volume: int = 0
     channel: int = 0
+    calibration: tuple[float, ...] | None = None
 
     @property
     def is_cmyk(self) -> bool:

@@ -99,7 +99,10 @@ def _as_imagej(pages: list[Page], metadata: dict[str, Any]) -> list[Page]:
         # ImageJ leaves out a spacing of one unit.
         step = abs(float(metadata.get("spacing", metadata.get("slices", 1) > 1))) * (z or 1)
         spacing = Spacing(step or None, (y or 1) / down, (x or 1) / across, x is not None)
-    return [replace(page, spacing=spacing) for page in pages]
+    calibration = None
+    if "c0" in metadata and "c1" in metadata and pages[0].samples.dtype.kind != "f":
+        calibration = (float(metadata["c0"]), float(metadata["c1"])) if metadata.get("cf") == 0 else ()
+    return [replace(page, spacing=spacing, calibration=calibration) for page in pages]
 
 
 def _in_volumes(pages: list[Page], series: Sequence[tifffile.TiffPageSeries]) -> list[Page]:
@@ -127,6 +130,16 @@ def _colours_values(table: np.ndarray, indices: np.ndarray) -> bool:
     return used.shape[1] >= 32 and np.abs(np.diff(used)).max(0).mean() < 0.025
 
 
+def _indexes_values(table: np.ndarray, indices: np.ndarray) -> bool:
+    """Whether an image is smoother in its indices than in their colours, unlike a picture reduced to a palette."""
+
+    def roughness(x: np.ndarray) -> float:
+        return float(np.square(np.diff(x, axis=1)).sum() / max(x.var((0, 1)).sum(), 1e-9))
+
+    rows = indices[:: 1 + len(indices) // 256]
+    return roughness(rows.astype(float)) < 0.8 * roughness(table.T[rows[..., 0]].astype(float))
+
+
 def _decode(page: tifffile.TiffPage, keep_description: bool, imagej: bool, stacked: bool) -> Page:
     photometric = PHOTOMETRIC(page.photometric)
     if photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
@@ -141,7 +154,7 @@ def _decode(page: tifffile.TiffPage, keep_description: bool, imagej: bool, stack
         if (
             array.shape[2] == 1
             and page.bitspersample in (8, 16)
-            and ((imagej and stacked) or _colours_values(table, array))
+            and ((imagej and (stacked or _indexes_values(table, array))) or _colours_values(table, array))
         ):
             photometric = PHOTOMETRIC.MINISBLACK
         else:
@@ -222,7 +235,8 @@ def _description(page: Page) -> bytes:
         return description
     if description.rstrip().endswith(b"OME>"):
         return ome.retyped(description, page.samples.dtype)
-    return re.sub(rb"(?m)^(min|max)=.*\n", b"", description) if description.startswith(b"ImageJ=") else description
+    of_values = rb"(?m)^(min|max|cf|c\d|vunit)=.*\n"
+    return re.sub(of_values, b"", description) if description.startswith(b"ImageJ=") else description
 
 
 def _stack_description(pages: Sequence[Page]) -> bytes:
@@ -262,9 +276,13 @@ def _zoomed_tag(zoom: float, code: int, dtype: Any, value: Any) -> tuple[int, An
 
 
 def _resized(description: bytes, old: Any, new: tuple[int, ...]) -> bytes:
-    """A description for another size. ImageJ's names none, and OME's and tifffile's do."""
+    """A description for another size. ImageJ's has an origin in pixels, and OME's and tifffile's name the size."""
     if not description or tuple(old) == new:
         return description
+    if description.startswith(b"ImageJ="):
+        zoom = {b"y": new[0] / old[0], b"x": new[1] / old[1]}
+        origin = rb"(?m)^([xy])origin=(-?[\d.]+(?:[eE][-+]?\d+)?)$"
+        return re.sub(origin, lambda found: b"%sorigin=%r" % (found[1], float(found[2]) * zoom[found[1]]), description)
     if description.startswith(b"{"):
         return re.sub(rb"(?<=[\[ ])%d, %d(?=(, \d+)?\])" % tuple(old), b"%d, %d" % new, description, count=1)
     for axis, before, after in zip((b"Y", b"X"), old, new, strict=True):
