@@ -132,3 +132,12 @@ def test_a_model_that_does_harm_is_held_back():
     y = clean + 0.03 * torch.randn(48, 48)
     x = ts.imaging.denoise(y, model=Flattening(filters=4, widths=(4,), blocks=(1,), depth=1))
     assert psnr(x, clean) > psnr(y, clean) - 0.05
+
+
+def test_tiny_floats_are_scored_against_their_own_peak(capsys):
+    tifffile.imwrite("truth.tif", truth := (1e-6 * scene()).astype("f4"))
+    tifffile.imwrite("y.tif", y := truth + np.random.default_rng(0).normal(0, 5e-8, truth.shape).astype("f4"))
+    assert main(["evaluate", "y.tif", "--targets", "truth.tif", "--json"]) == 0
+    scores = json.loads(capsys.readouterr().out)
+    assert scores["input_psnr"] == pytest.approx(20 * np.log10(truth.max() / rms(y - truth)), abs=0.01)
+    assert 3 < scores["psnr"] - scores["input_psnr"] < 20

@@ -104,14 +104,18 @@ def _score_pair(path: Path, target: Path, job: RestoreJob) -> Iterator[dict[str,
         raise ValueError(f"{target}: contains NaN or infinity")
     for note in Restoration(job, inputs, path).run().notes:
         say("note", f"{path}: {note}")
+    peak, scale = max(float(page.planes.abs().max()) for page in truths), 1.0
+    if job.white is None and truths[0].source.samples.dtype.kind == "f" and 0 < peak < 0.01:
+        scale = 1 / peak
+        say("note", f"{target}: its values are far below 1, so the peak is their largest, {peak:.3g}; see --white")
     for number, (preview, page, truth) in enumerate(zip(previews, inputs, truths, strict=True)):
         x = Picture.from_page(page.to_page(), truth.white).planes
         if not x.isfinite().all():
             raise ValueError("has missing pixels, which cannot be scored")
         case = {"file": str(path), "page": number + 1, "target": str(target)}
         yield case | {
-            "psnr": psnr(x, truth.planes),
-            "input_psnr": psnr(preview.nan_to_num() / truth.white, truth.planes),
+            "psnr": psnr(scale * x, scale * truth.planes),
+            "input_psnr": psnr(scale * preview.nan_to_num() / truth.white, scale * truth.planes),
         }
 
 
