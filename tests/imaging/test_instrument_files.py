@@ -283,3 +283,14 @@ def test_a_plane_with_a_rough_table_is_told_from_a_picture_with_a_palette():
     table = np.tile(257 * order, (3, 1)).astype("u2")
     tifffile.imwrite("b.tif", order.argsort().astype("u1")[values], imagej=True, colormap=table)
     assert (read_image("b.tif").source.samples == values[..., None]).all()
+
+
+@pytest.mark.parametrize("name", ["b.tif", "b.nii", "b.npy"])
+def test_nan_is_written_where_it_was_read_and_nowhere_else(name):
+    values = np.where(RAMP < 500, np.nan, RAMP).astype("f4")
+    tifffile.imwrite("a.tif", values)
+    (page,) = read_pages("a.tif")
+    write_image(name, page)
+    np.testing.assert_allclose(read_pages(name)[0].source.samples[..., 0], values, rtol=1e-6)
+    with pytest.raises(ValueError, match="NaN"):
+        write_image(f"other-{name}", page.with_planes(page.planes.flip(1)))

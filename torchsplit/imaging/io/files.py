@@ -103,8 +103,8 @@ def write_image(
     Args:
         path: Where to write. Missing folders are made.
         image: A `Picture` or several pages, which keep their depth, alpha and profile as far as the format allows, with
-            a warning otherwise. Or a ``(C, H, W)`` tensor in ``[0, 1]``, saved as it is in TIFF and ``.npy``, and
-            clipped to 8 bits elsewhere.
+            a warning otherwise. NaN is accepted where it was read. Or a ``(C, H, W)`` tensor in ``[0, 1]``, saved as it
+            is in TIFF and ``.npy``, and clipped to 8 bits elsewhere.
         overwrite: Whether an existing file may be replaced.
     """
     path = Path(path)

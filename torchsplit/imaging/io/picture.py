@@ -56,8 +56,13 @@ class Picture:
             raise ValueError(f"An image has shape (C, H, W) with 1, 3 or 4 channels, not {tuple(planes.shape)}.")
         missing = source.missing()
         if missing is not None:
-            rows, columns = (np.arange(n) * old // n for n, old in zip(planes.shape[1:], missing.shape, strict=False))
-            missing = np.broadcast_to(missing[rows][:, columns], (*planes.shape[1:], len(planes)))
+            missing = _resized(missing, planes.shape)
+        if source.samples.dtype.kind == "f" and planes.isnan().any():
+            # NaN that was read marks a missing pixel. Any other is a fault.
+            kept = planes.isnan().permute(1, 2, 0).numpy() & _resized(np.isnan(source.samples), planes.shape)
+            missing = kept if missing is None else kept | missing
+            source = source if source.no_data is not None else replace(source, no_data=np.nan)
+        if missing is not None:
             planes = planes.masked_fill(torch.from_numpy(missing.transpose(2, 0, 1).copy()), 0)
         if not planes.isfinite().all():
             raise ValueError("The image contains NaN or infinity.")
@@ -89,6 +94,14 @@ class Picture:
         if (old := source.spacing) is not None:
             page = replace(page, spacing=old._replace(rows=old.rows * change[0, 0], columns=old.columns * change[1, 1]))
         return page if source.affine is None else replace(page, affine=source.affine @ change)
+
+
+def _resized(mask: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """A mask of samples ``(H, W, C)``, for planes of the shape ``(C, H, W)``."""
+    rows, columns = (np.arange(n) * old // n for n, old in zip(shape[1:], mask.shape, strict=False))
+    if mask.shape[2] != shape[0]:
+        mask = np.max(mask, 2, keepdims=True)
+    return np.broadcast_to(mask[rows][:, columns], (*shape[1:], shape[0]))
 
 
 def white_level(samples: Sequence[np.ndarray]) -> float:
