@@ -210,6 +210,9 @@ def main():
     failures = ""
     for key in chosen:
         method, run = cells[key]
+        if key == "science/volume" and not (volume := science.options([str(args.data)]).volume).exists():
+            print(f"{key}: skipped, since {volume} is absent. It comes with Debian's package mricron-data.", flush=True)
+            continue
         try:
             if results.get(key, {}).get("version") != version(method):
                 results[key] = run() | {"version": version(method)}

@@ -61,6 +61,13 @@ def test_a_benchmark_of_the_learned_operators_gives_its_result_and_saves_its_plo
     assert numbers and holds(numbers), numbers
 
 
+def test_the_quality_benchmark_skips_a_volume_that_is_absent(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr(sys, "argv", ["quality", str(tmp_path), "--only=science/volume", f"--out={tmp_path}/a.json"])
+    runpy.run_path(str(ROOT / "benchmarks/quality.py"), run_name="__main__")
+    assert re.search("science/volume: skipped.*mricron-data", capsys.readouterr().out)
+
+
 def test_the_mri_example_reads_a_fastmri_file(tmp_path, monkeypatch, capsys):
     image = torch.zeros(3, 1, 96, 80, dtype=torch.complex64)
     image[..., 20:70, 15:60] = 2e-5
