@@ -190,3 +190,10 @@ def test_a_cost_that_is_definite_only_just_is_not_called_unbounded():
     P, q = torch.tensor([[1.0, 2000], [2000, 4000001]]), torch.tensor([[0.0, -1]])
     with pytest.warns(ts.ConvergenceWarning):
         assert ts.solve_qp(P, q, torch.eye(2), None, None, max_iter=100).status == ["max_iter"]
+
+
+def test_small_linear_programs_in_unlike_units_take_few_iterations():
+    A = torch.cat([torch.randn(12, 8, 8), torch.eye(8).expand(12, 8, 8)], 1).double()
+    D, E = (10 ** (6 * torch.rand(12, size, dtype=A.dtype) - 3) for size in (8, 16))
+    q, A = D * torch.randn(12, 8), E[..., None] * A * D[:, None]
+    assert ts.solve_qp(torch.zeros(8, 8).double(), q, A, -E, E, max_iter=400).converged.all()

@@ -21,10 +21,10 @@ class Moduli:
         return scales[side] * self._reduced(self.values * self._spread(scales[1 - side], 1 - side), side, "amax")
 
     def means(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
-        """Likewise a mean of the moduli that gives the smallest little weight, ``(Σa/Σ√a)²``, or 0."""
+        """Likewise the mean ``(Σ√a/count)²``, or 0. Evening it out is Sinkhorn's scaling, whose limit has no units."""
         scales = rows, columns
         roots = self._roots * self._spread(scales[1 - side].sqrt(), 1 - side)
-        mean = self._reduced(roots.square(), side, "sum") / self._reduced(roots, side, "sum")
+        mean = self._reduced(roots, side, "sum") / self.counts[side]
         return scales[side] * mean.nan_to_num(0).square()
 
     @cached_property
