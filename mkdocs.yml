@@ -28,9 +28,6 @@ nav:
       - layers.md
       - training.md
       - blocks.md
-      - checkpoints.md
-  - Speed and design:
-      - performance.md
       - scaling.md
       - gpu.md
       - extending.md

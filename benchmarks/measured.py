@@ -2,7 +2,8 @@
 
     python benchmarks/measured.py DATA [--only NAME ...]
 
-The manual's page on the pretrained models gives the layout of DATA, each protocol, and where the sets can be had.
+Each function below describes its protocol. The manual's page on the pretrained models gives the layout of DATA, and
+where the sets can be had.
 """
 
 import argparse
