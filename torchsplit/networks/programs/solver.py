@@ -126,7 +126,7 @@ class Solver:
             )
 
     def _rest(self, refused: Tensor) -> bool:
-        """Offer these samples a cost of exactly 0, where they are within the tolerance of that. Say whether any may be.
+        """Offer these samples a cost of exactly 0, where they are within the tolerance of that. Say whether any is.
 
         In the projection of a point that is already feasible, every force is rounding, and no test can balance those.
         """
@@ -136,6 +136,8 @@ class Solver:
         kept = (program.matrices.diagonal == 0) & (point.x.abs() > 1e-12 * point.x.abs().amax(1, keepdim=True))
         rest = Point(point.x * kept, point.z, torch.zeros_like(point.y))
         found = refused & ((worst := residuals(program, rest).worst) <= self.tol)
+        if not found.any():
+            return False
         run.converged, run.residual = run.converged | refused, worst.where(found, run.residual)
         self.outcome = Outcome(run, Point(*[select(found, *pair) for pair in zip(rest, point, strict=True)]), step)
         return True
