@@ -74,6 +74,9 @@ class Solver:
         if self.program.is_conic:
             going = self._begin(going, budget)
             self._iterate(going, budget, strict=False)
+            run = self.outcome.run  # Those that ran out of iterations on the way below the tolerance are judged too.
+            run.converged = run.converged | ((run.residual <= self.tol) & (run.iterations > 0))
+            run.converged[list(run.hopeless)] = False
             self._refine(strict=False)
             going = self._refused()
             going = self._refused() if self._rest(going) else going
@@ -204,6 +207,8 @@ class Round:
         self.tol, self.polish, self.count, self.strict = solver.tol, solver.polish, solver.count, strict
         self.step, self.changes = solver.outcome.step[samples], solver.changes[samples]
         self.newton_from, self.tried = solver.newton_from[samples], self.step.new_tensor(torch.nan)
+        if not strict:  # The backward error is often a hundred times the residual, and a refusal costs a round.
+            self.tol = min(self.tol, self.tol**0.5 / 200)
         self.at_once = solver.warm and not solver.count and not strict
 
     def run(self, budget: Tensor, length: float) -> tuple[Outcome, Tensor]:
