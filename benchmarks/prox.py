@@ -4,9 +4,9 @@
     torchsplit fit --config prox-mri --data.folder CHEST_1_TO_80 --data.validation_folder CHEST_81_TO_100
     python benchmarks/prox.py DATA [--runs runs]
 
-Deblurring takes the central 112 × 112 pixels of Set12's first eight images, each with one of Levin's kernels and a valid
-boundary. MRI takes every twelfth slice of brain50 at half its size, with 8 coils and a quarter of the columns. The noise
-has σ 2.55 on the 0–255 scale. Scores are mean PSNR in dB.
+Deblurring takes the central 112 × 112 pixels of Set12's first eight images, each with one of Levin's kernels and a
+valid boundary. MRI takes every twelfth slice of brain50 at half its size, with 8 coils and a quarter of the columns.
+The noise has σ 2.55 on the 0–255 scale. Scores are mean PSNR in dB.
 """
 
 import argparse

@@ -178,13 +178,14 @@ def draw(rows, path):
         axes.axhline(published, color="gray", linestyle=":", label=f"{peer}, published")
         own = [row for row in rows if row[0] in names]
         proved = [row for row in own if row[2] is not None]
+        axes.hlines([r[1] for r in proved], [r[3] for r in proved], [r[2] for r in proved], "lightgray", zorder=0)
         axes.scatter([r[3] for r in own], [r[1] for r in own], color="C0", label="largest gain found")
         axes.scatter([r[2] for r in proved], [r[1] for r in proved], 250, "C3", "|", label="certified gain")
         for name, psnr, certified, found in own:
             axes.annotate(name, (certified or found, psnr), (7, -3), textcoords="offset points")
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
-        axes.margins(0.25, 0.15)
+        axes.margins(0.4, 0.15)
         axes.set(title=title, xlabel="gain: change in the output / change in the input", ylabel="PSNR at σ 25, dB")
     figure.axes[0].legend(loc="lower right")
     with atomic_path(path) as temporary:

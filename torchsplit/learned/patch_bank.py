@@ -95,7 +95,7 @@ def _window(taper: Tensor, ndim: int, curved: bool) -> Tensor:
 
 
 def _wave_basis(sizes: list[int], like: Tensor) -> Tensor:
-    """The orthogonal matrix of the real Fourier transform on a flattened cube of odd side. Its first row is constant."""
+    """The orthogonal real Fourier transform on a flattened cube of odd side. Its first row is constant."""
     side, half = sizes[0], sizes[0] // 2
     line = torch.arange(side, dtype=like.dtype, device=like.device)
     grid = torch.cartesian_prod(*[line] * len(sizes)).reshape(-1, len(sizes))
