@@ -8,16 +8,15 @@ import pytest
 from torchsplit.networks.engine import heap
 
 SCRIPT = """
-import resource, torch
-from torchsplit.networks.engine.heap import reusing_memory
-
-torch.set_num_threads(1)
+import ctypes, resource, torch
+from torchsplit.networks.engine.heap import _libc, reusing_memory
 
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
     for _ in range(50):
-        [torch.ones(2**18) for _ in range(12)]
+        for block in [ctypes.memset(_libc.malloc(2**20), 1, 2**20) for _ in range(12)]:
+            _libc.free(block)
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
 
