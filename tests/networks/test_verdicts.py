@@ -287,13 +287,11 @@ def test_a_large_matrix_is_decomposed_again_only_when_it_has_changed(monkeypatch
     assert_close(ts.Matrix(M).prepare(x).norm_bound(), 10 * first)
 
 
-@pytest.mark.parametrize("relaxation", [1.0, None])
-def test_the_kernel_of_a_small_problem_makes_the_plain_iterates(relaxation):
+@pytest.mark.parametrize("A", [ts.L1(2.0), ts.L1(torch.tensor([0.1, 2.0])), ts.Box(0.6), ts.Simplex()])
+@pytest.mark.parametrize(("step", "relaxation"), [(0.1, 1.0), (0.1, None), (torch.tensor([0.1, 0.2]), None)])
+def test_the_kernel_of_a_small_problem_makes_the_plain_iterates(A, step, relaxation):
     C = ts.Affine(torch.eye(4) + 0.1 * torch.randn(4, 4), torch.randn(2, 4))
-    method, x0 = (
-        ts.ForwardBackward(ts.L1(0.1), C, step=torch.tensor([0.1, 0.2]), relaxation=relaxation),
-        torch.ones(2, 4),
-    )
+    method, x0 = ts.ForwardBackward(A, C, step=step, relaxation=relaxation), torch.ones(2, 4)
     with torch.no_grad():
         plan = method.bind(x0)
         state = plan.start(x0)

@@ -23,6 +23,8 @@ def as_number(t: Tensor) -> float | None:
 
 def clip(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Project onto ``[low, high]``."""
+    if not torch.is_grad_enabled() and x.numel() < LARGE:  # In a small solve the tests below cost as much as the work.
+        return torch.clamp(x, low, high)
     if needs_gradient(low, high):  # clamp loses the gradient of a bound where the two are equal.
         return torch.where(x > high, high, torch.where(x < low, low, x))
     if x.is_cpu and torch.compiler.is_dynamo_compiling() and needs_gradient(x):
