@@ -19,6 +19,7 @@ from ..iterations.core.watch import Call, report
 from ..iterations.wrappers.base import layers_of
 from ..precision import full_precision
 from ..spaces import Vector, as_lists, as_vector, blockwise, from_leaves, leaves, select
+from .engine.heap import reusing_memory
 from .engine.implicit import attach_gradient, attach_tangent
 from .engine.loop import Progress
 from .engine.options import GradientMode, Options
@@ -140,7 +141,8 @@ def solve(
     """
     backward = gradient, backward_tol, backward_max_iter
     options = Options(tol, max_iter, accelerate, check_every, compile, *backward, fallback)
-    return conclude(*fixed_point(iteration, x0, operators, options, warm_start, executor, callback))
+    with reusing_memory(x0):
+        return conclude(*fixed_point(iteration, x0, operators, options, warm_start, executor, callback))
 
 
 def fixed_point(
@@ -178,7 +180,7 @@ def fixed_point(
             "which does, or detach the start."
         )
     x0 = blockwise(Tensor.detach, x0)
-    with full_precision(leaves(x0)[0].device), tangents(False):
+    with full_precision(leaves(x0)[0].device), tangents(False), reusing_memory(x0):
         with checks_together():
             require_finite(x0, "The start")
             iteration, operators = pinned_call(iteration, operators)

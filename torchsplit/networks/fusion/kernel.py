@@ -42,13 +42,16 @@ def row_kernel(plan: Plan, state: State) -> Callable[[State, int], State] | None
     # A band also computes a row beyond each end for each stage, which should be few beside its own.
     most = min(CACHE_BYTES // (numbers * images[0].element_size()), batch * height // (8 * threads * source.stages))
     most = max(1, min(most, MOST_AT_ONCE))
-    room, spare = images[0].new_empty(threads * most * numbers), [t.new_empty(t.shape) for t in images]
+    room = images[0].new_empty(threads * most * numbers)
+
+    planes = [plane[:, None] for plane in source.data]
 
     def advance(state: State, count: int) -> State:
         given, found = [t.contiguous() for t in leaves(state.point)], [t.new_empty(t.shape) for t in images]
         # The passes write by turns to these two, and the last to the one that is returned.
-        tables = [_table([plane for t in point for plane in t.unbind(1)]) for point in (found, spare, given)]
-        data, before = _table(source.data), tables[2]
+        spare = [t.new_empty(t.shape) for t in images] if count > most else []
+        *tables, before = map(_table, (found, spare, given))
+        data = _table(planes)
         for left in reversed(range(-(-count // most))):
             sizes = batch, height, width, pitch, min(most, count - left * most), threads
             library.iterate(before, tables[left % 2], data, room.data_ptr(), *sizes)
@@ -88,8 +91,13 @@ def _traced(plan: Plan, state: State) -> Source | None:
         return None
 
 
-def _table(planes: list[Tensor]) -> Any:
-    numbers = [number for plane in planes for number in (plane.data_ptr(), *plane.stride()[:2])]
+def _table(images: list[Tensor]) -> Any:
+    """Where each channel starts, with its strides between samples and between rows."""
+    numbers = []
+    for t in images:
+        sample, channel, row, _ = t.stride()
+        for n in range(t.shape[1]):
+            numbers += [t.data_ptr() + n * channel * t.element_size(), sample, row]
     return (ctypes.c_int64 * len(numbers))(*numbers)
 
 
