@@ -140,11 +140,15 @@ def test_a_point_of_the_set_is_its_own_projection(order, dtype):
     assert_close(project(points)[0], points, atol=1e-6, rtol=0)
 
 
-def test_noise_in_place_of_zeros_does_not_upset_the_scaling():
-    _, solve, (returns, root, held) = drawn("portfolio", max_iter=300)
-    assert_close(
-        solve(returns, root + 1e-15 * torch.randn_like(root), held), solve(returns, root, held), atol=1e-4, rtol=0
+@pytest.mark.parametrize("in_cone", [True, False])
+def test_noise_in_place_of_zeros_does_not_upset_the_scaling(in_cone):
+    returns, root, _ = map(torch.tensor, problems.portfolio(30).draw(np.random.default_rng(1), 2))
+    w, mean, R = cp.Variable(30), cp.Parameter(30), cp.Parameter((30, 30))
+    cost, limits = (-mean @ w, [cp.norm(R @ w) <= 0.06]) if in_cone else (9 * cp.sum_squares(R @ w) - mean @ w, [])
+    solve = ts.CvxpyLayer(
+        cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, w >= 0, *limits]), [mean, R], [w], max_iter=300
     )
+    assert_close(solve(returns, root + 1e-15 * torch.randn_like(root)), solve(returns, root), atol=1e-4, rtol=0)
 
 
 def test_a_cone_sample_is_solved_as_it_would_be_alone():

@@ -20,11 +20,15 @@ class Moduli:
         scales = rows, columns
         return scales[side] * self._reduced(self.values * self._spread(scales[1 - side], 1 - side), side, "amax")
 
-    def means(self, side: int, rows: Tensor, columns: Tensor) -> Tensor:
-        """Likewise the mean ``(Σ√a/count)²``, or 0. Evening it out is Sinkhorn's scaling, whose limit has no units."""
+    def means(self, side: int, rows: Tensor, columns: Tensor, weighted: bool) -> Tensor:
+        """Likewise the mean ``(Σ√a/count)²``, or 0. Evening it out is Sinkhorn's scaling, whose limit has no units.
+
+        That counts noise in place of zeros as entries. The ``weighted`` mean ``(Σa/Σ√a)²`` does not, but keeps units.
+        """
         scales = rows, columns
         roots = self._roots * self._spread(scales[1 - side].sqrt(), 1 - side)
-        mean = self._reduced(roots, side, "sum") / self.counts[side]
+        total = self._reduced(roots, side, "sum")
+        mean = self._reduced(roots.square(), side, "sum") / total if weighted else total / self.counts[side]
         return scales[side] * mean.nan_to_num(0).square()
 
     @cached_property

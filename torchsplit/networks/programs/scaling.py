@@ -45,8 +45,8 @@ def equilibration(matrices: Dense, groups: Groups) -> tuple[Tensor, Tensor]:
     """The scales of the columns and of the rows. Rows in a group share theirs, because their operator mixes them.
 
     Ruiz's passes (2001) even out the largest entries, but where they end depends on the given units. So they start from
-    the scales of the diagonal of ``P``, or else from those that even out the means. In a geometric mean, noise in place
-    of zeros would outweigh the true entries.
+    the scales of the diagonal of ``P``, or else from those that even out the means: plain ones to remove the units, and
+    then weighted ones to undo the effect of noise in place of zeros.
     """
     (columns, rows), diagonal = matrices.ones(), matrices.diagonal
     curved = (diagonal > 0).all(1, keepdim=True)
@@ -54,10 +54,10 @@ def equilibration(matrices: Dense, groups: Groups) -> tuple[Tensor, Tensor]:
     # An unknown that is itself an entry of a cone has that cone's units, whichever other rows it is in.
     entries = (counts[ROWS] == 1) & (pooled(torch.ones_like(rows), groups, torch.sum) > 1)
     used = pooled(counts[ROWS].sign(), groups, torch.sum).clamp_min(1)
-    for _ in range(0 if curved.all() else 2 * PASSES):
-        means = inverse(moduli.means(ROWS, rows, columns)).log()
+    for weighted in () if curved.all() else [False] * PASSES + [True] * (2 * PASSES):
+        means = inverse(moduli.means(ROWS, rows, columns, weighted)).log()
         rows = rows * (pooled(means, groups, torch.sum) / used).exp()
-        columns = columns * inverse(moduli.means(COLUMNS, rows, columns))
+        columns = columns * inverse(moduli.means(COLUMNS, rows, columns, weighted))
     columns = torch.where(curved, inverse(diagonal * inverse(typical(diagonal))).sqrt(), columns)
     rows = rows * inverse(pooled(moduli.largest(ROWS, rows, columns), groups))
     going = torch.ones_like(columns[:, :1], dtype=torch.bool)
