@@ -54,7 +54,10 @@ class MRI(Composition):
         gain, axes = self._response(images)
         if not axes:
             return coils.adjoint(gain * images)
-        return coils.adjoint(torch.fft.ifftn(gain * torch.fft.fftn(images, dim=axes), dim=axes))
+        images = torch.fft.fftn(images, dim=axes)
+        images = images.mul_(gain) if is_untraced(images) and is_untraced(gain) else gain * images
+        images = torch.fft.ifftn(images, dim=axes)
+        return coils.adjoint(images)
 
     def prepare(self, x: Tensor) -> Self:
         ready: Any = super().prepare(x)
@@ -80,6 +83,7 @@ class Coils(LinearOperator):
     maps: Tensor
     ndim = 2
     _bound: Tensor | None = None
+    _conjugates: Tensor | None = None
 
     def __init__(self, maps: Tensor, ndim: int) -> None:
         super().__init__()
@@ -94,17 +98,22 @@ class Coils(LinearOperator):
         return (self._fit(x).unsqueeze(-2 - self.ndim) * x.unsqueeze(2)).flatten(1, 2)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        maps, coils = self._fit(y).unsqueeze(-2 - self.ndim), self.maps.shape[-1 - self.ndim]
+        maps, coils = self._fit(y), self.maps.shape[-1 - self.ndim]
         if y.shape[1] % coils:
             raise ValueError(f"There are {coils} coil maps, but the data have shape {tuple(y.shape)}.")
-        return (maps.conj() * y.unflatten(1, (-1, coils))).sum(2)
+        kept = self._conjugates
+        if kept is None or (kept.dtype, kept.device) != (maps.dtype, maps.device) or not is_untraced(maps):
+            kept = maps.conj()
+        return (kept.unsqueeze(-2 - self.ndim) * y.unflatten(1, (-1, coils))).sum(2)
 
     def norm_bound(self) -> Scalar:
         return self._largest_gain(self.maps) if self._bound is None else self._bound
 
     def prepare(self, x: Tensor) -> Self:
         maps = self._fit(x)
-        return self.replace(maps=maps, _bound=self._largest_gain(maps))
+        # A product with a lazy conjugate copies it first, each time.
+        conjugates = maps.conj().resolve_conj() if is_untraced(maps) else None
+        return self.replace(maps=maps, _bound=self._largest_gain(maps), _conjugates=conjugates)
 
     def _fit(self, x: Tensor) -> Tensor:
         require_signal(x, self.ndim, "MRI")
