@@ -74,7 +74,8 @@ def test_a_result_is_on_the_scale_of_the_training_targets_and_is_scored_as_writt
     x = tifffile.imread("x.tif")
     assert x.dtype == dtype == report.output.dtype and rms(x - truth.astype(float)) < 9 * gain
     assert main(["evaluate", "y.tif", "--targets", "truth.tif", "--model", "m.safetensors", "--json"]) == 0
-    written = 20 * np.log10(read_image("truth.tif").white / rms(x - truth.astype(float)))
+    peak = truth.max() if gain == 1e-6 else read_image("truth.tif").white
+    written = 20 * np.log10(peak / rms(x - truth.astype(float)))
     assert json.loads(capsys.readouterr().out)["psnr"] == pytest.approx(written, abs=0.01)
 
 
