@@ -57,7 +57,7 @@ def test_it_takes_the_plain_steps_at_any_size_and_on_any_threads(name, request):
     request.addfinalizer(lambda: torch.set_num_threads(1))
     make, channels, dtype = PROBLEMS[name]
     shapes = [(1, 1, 2), (2, 3, 17), (1, 2, 18), (3, 97, 35), (1, 300, 3)] + [(1, 4, 1)] * (make is denoiser)
-    for (batch, height, width), (threads, count) in itertools.product(shapes, [(1, 11), (2, 1), (3, 6)]):
+    for (batch, height, width), (threads, count) in itertools.product(shapes, [(1, 19), (2, 1), (3, 6)]):
         y = torch.randn(batch, channels, height, width, dtype=dtype)
         plan = make(y).bind(y)
         plain = start = State(blockwise(lambda t: torch.randn_like(t.mT.contiguous()).mT, plan.start(y).point))

@@ -23,7 +23,7 @@ C_TYPES = {torch.float32: "float", torch.float64: "double"}
 FLAGS = ("-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC")
 CACHE_BYTES = 2**19
 """The rows that a thread keeps should fit in its own cache."""
-MOST_AT_ONCE = 8
+MOST_AT_ONCE = 16
 
 
 def row_kernel(plan: Plan, state: State) -> Callable[[State, int], State] | None:
