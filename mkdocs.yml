@@ -76,6 +76,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/hooks/exports.py]
             docstring_style: google
             merge_init_into_class: true
             show_source: false

@@ -82,3 +82,12 @@ def test_the_mri_example_reads_a_fastmri_file(tmp_path, monkeypatch, capsys):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text("utf-8")
     assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_api_reference_sees_the_names_of_lazy_packages():
+    griffe = pytest.importorskip("griffe")
+    extensions = griffe.load_extensions(ROOT / "docs/hooks/exports.py")
+    package = griffe.load("torchsplit", search_paths=[ROOT], extensions=extensions)
+    for name in ("training", "operators", "imaging"):
+        public = {member.name for member in package[name].members.values() if member.is_public}
+        assert public >= set(getattr(ts, name).__all__) > set()
