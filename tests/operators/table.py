@@ -99,6 +99,7 @@ SETS = [
     Case("Simplex-columns", lambda t: ts.Simplex(dim=1), (3, 2), lambda z: [0, z >= 0, cp.sum(z, axis=0) == 1]),
     Case("Point", lambda t: ts.Point(t(c)), V, lambda z: [0, z == c]),
     *real_and_complex("L1Ball", lambda t: ts.L1Ball(t(3.5)), V, lambda z: [0, cp.norm1(z) <= 3.5]),
+    *real_and_complex("L1Ball-center", lambda t: ts.L1Ball(t(2), center=t(c)), V, lambda z: [0, cp.norm1(z - c) <= 2]),
     *real_and_complex("L2Ball", lambda t: ts.L2Ball(t(2.2), center=t(c)), V, lambda z: [0, cp.norm(z - c, 2) <= 2.2]),
     *real_and_complex("LinfBall", lambda t: ts.LinfBall(t(0.6)), V, lambda z: [0, cp.abs(z) <= 0.6]),
     *real_and_complex("GroupL2Ball", lambda t: ts.GroupL2Ball(t(2.0), dim=-1), (3, 2), lambda z: [0, rows(z) <= 2]),

@@ -23,20 +23,47 @@ class _Ball(ClosedForm, ConvexSet):
         return {**self._fit_weights(x, "radius"), "_dims": fit_dims(self.dim, x, type(self).__name__)}
 
 
-class L1Ball(_Ball):
-    """The set ``‖x‖₁ ≤ radius``.
+class _CenteredBall(_Ball):
+    center: Any
 
-    Args:
-        radius: A number, or one for each sample.
-        dim: Take the norm along these dimensions, for one ball at each other position. By default, the whole sample.
-    """
+    def __init__(self, radius: Scalar = 1.0, *, center: Scalar | None = None, dim: Dims = None) -> None:
+        super().__init__(radius, dim=dim)
+        self._hold_data(center=center)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An L1Ball that release 1 or 2 pickled has no center.
+        super().__setstate__(
+            state if "center" in state["_buffers"] | state["_parameters"] else {"center": None} | state
+        )
+
+    def _fit(self, x: Tensor) -> dict[str, Any]:
+        return super()._fit(x) | self._fit_data(x, "center")
 
     def project(self, x: Tensor) -> Tensor:
         op = self._for(x)
-        return x * l1_ball_factor(x.abs(), spread(op.radius, x), op._dims)
+        offset = x if op.center is None else x - op.center
+        offset = offset * self._factor(offset, spread(op.radius, x), op._dims)
+        return offset if op.center is None else op.center + offset
+
+    def _factor(self, offset: Tensor, radius: Any, dims: tuple[int, ...]) -> Tensor:
+        """What the projection multiplies each entry of the offset from the center by."""
+        raise NotImplementedError
 
 
-class L2Ball(_Ball):
+class L1Ball(_CenteredBall):
+    """The set ``‖x − center‖₁ ≤ radius``.
+
+    Args:
+        radius: A number, or one for each sample.
+        center: A tensor that broadcasts against the input.
+        dim: Take the norm along these dimensions, for one ball at each other position. By default, the whole sample.
+    """
+
+    def _factor(self, offset: Tensor, radius: Any, dims: tuple[int, ...]) -> Tensor:
+        return l1_ball_factor(offset.abs(), radius, dims)
+
+
+class L2Ball(_CenteredBall):
     """The set ``‖x − center‖₂ ≤ radius``.
 
     Args:
@@ -45,20 +72,8 @@ class L2Ball(_Ball):
         dim: Take the norm along these dimensions, for one ball at each other position. By default, the whole sample.
     """
 
-    center: Any
-
-    def __init__(self, radius: Scalar = 1.0, *, center: Scalar | None = None, dim: Dims = None) -> None:
-        super().__init__(radius, dim=dim)
-        self._hold_data(center=center)
-
-    def _fit(self, x: Tensor) -> dict[str, Any]:
-        return super()._fit(x) | self._fit_data(x, "center")
-
-    def project(self, x: Tensor) -> Tensor:
-        op = self._for(x)
-        offset = x if op.center is None else x - op.center
-        offset = offset * group_factor(offset, spread(op.radius, x), op._dims)
-        return offset if op.center is None else op.center + offset
+    def _factor(self, offset: Tensor, radius: Any, dims: tuple[int, ...]) -> Tensor:
+        return group_factor(offset, radius, dims)
 
 
 class GroupL2Ball(_Ball):
