@@ -158,3 +158,11 @@ def test_audit_leaves_a_network_as_it_was():
     state = torch.get_rng_state()
     assert ts.audit(net, x, iterations=2).gain < 10
     assert torch.equal(state, torch.get_rng_state()) and net[0].num_batches_tracked == 0 and net[0].weight.grad is None
+
+
+def test_a_report_names_only_the_terms_and_the_method_that_were_used():
+    y = torch.linspace(0, 1, 12).view(1, 1, 12)
+    report = ts.certify(ts.Unrolled(ts.CondatVu(B=ts.L1(0.1), L=ts.Gradient()), 2), y, C=fit(y))
+    assert report.problem == "0 ∈ L*B(Lx) + Cx" and "is cocoercive: α = 1" in str(report)
+    assert ts.certify(ts.Projection(ts.Simplex()), y).method == "a closed form"
+    assert ts.certify(ts.Projection(ts.Simplex(), ts.L2Ball(0.5)), y).method == "DouglasRachford"

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from tests.iterations.problems import data, minimiser
+from torchsplit.networks.engine.shortfall import beside_tolerance
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 
@@ -18,6 +19,11 @@ def lasso(d, **steps):
 def ill_conditioned():
     H = torch.diag(torch.logspace(0, -1.5, 30, dtype=torch.float64))
     return ts.LeastSquares(ts.Matrix(H), torch.ones(1, 30, dtype=torch.float64) @ H), torch.zeros(1, 30).double()
+
+
+@pytest.mark.parametrize(("ratio", "relation"), [(1.001, "just above"), (3, "above")])
+def test_a_warning_never_shows_a_residual_that_seems_to_meet_its_tolerance(ratio, relation):
+    assert beside_tolerance(ratio * 1e-4, 1e-4) == f"{ratio:.0f}e-04, which is {relation} tol=0.0001"
 
 
 def test_running_out_warns_with_the_residual_and_a_remedy():

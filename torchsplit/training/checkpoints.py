@@ -88,8 +88,8 @@ class Checkpoints(Checkpoint):
         if improved:
             self.best = score
             self._export(trainer, pl_module, BEST)
-        result = module.describe(metrics) + ", the best so far" * improved
-        module.print(f"step {trainer.global_step}, {self._seconds() / 60:.1f} min: {result}")
+        result = module.describe(metrics) + f", the best so far, saved as {BEST}" * improved
+        module.print(f"step {trainer.global_step}, {self._seconds() / 60:.1f} min: validation {result}")
         self._save_within_epoch(trainer, pl_module)
 
     def _save_within_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:

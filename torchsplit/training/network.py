@@ -107,7 +107,7 @@ class NetworkModule(Learner):
     def describe(self, metrics: Mapping[str, Tensor]) -> str:
         """The loss, and the ratio of the targets' power to the error's where there is one."""
         snr = metrics.get("validation/snr")
-        return f"loss {metrics[self.score]:.5g}" + ("" if snr is None else f" (SNR {snr:.2f} dB)")
+        return f"loss {metrics[self.score]:.5g}" + ("" if snr is None else f" (SNR {snr:.2f} dB, which is not a PSNR)")
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Bring the gradient to units in which Adam's ε and the clip mean the same for all data."""

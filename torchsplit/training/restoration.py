@@ -140,7 +140,7 @@ class RestorationModule(Learner):
         prefix = SCORE + "_"
         names = [name for name in metrics if name.startswith(prefix) and LOADER not in name]
         cases = [f"{name.removeprefix(prefix)}: {metrics[name]:.3f}" for name in names]
-        return f"{metrics[SCORE]:.3f} dB" + (f" ({', '.join(cases)})" if cases else "")
+        return f"PSNR {metrics[SCORE]:.3f} dB" + (f" ({', '.join(cases)})" if cases else "")
 
     def _evaluate(self, batch: Tensor | Sequence[Tensor], seed: int, stage: str) -> dict[str, Any]:
         clean = _clean_images(batch)

@@ -195,7 +195,7 @@ class Restoration:
         if choice.apart:
             self._note("its channels are not the colours of one scene, so each is restored on its own")
         if choice.gentler:
-            self._note("the noise that was found may be fine detail, so less is removed; --sigma overrules that")
+            self._note("some of the estimated noise may be fine detail, so it is kept; to remove more, give --sigma")
         if noise.kind == "correlated" and self.pipeline.coverage is not None:
             self._warn("its noise is correlated, and the error bars are not calibrated for that")
         sigma, model = max(noise.levels), self.job.models(channels)

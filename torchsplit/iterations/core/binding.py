@@ -117,7 +117,8 @@ class Binding(Refinements):
         resolved = letter == "A" or (letter == "B" and "L" not in self.roles)
         message = f"{type(self).__name__} got {letter} both in its constructor and in the call"
         if not (resolved or letter in ("C", "Q")) or not all(isinstance(A, MonotoneOperator) for A in (own, given)):
-            raise ValueError(f"{message}. Give it once.")
+            lists = " For several terms, pass lists as B and L in one place." * (letter in ("B", "L") and not resolved)
+            raise ValueError(f"{message}. Give it once.{lists}")
         total = own + given
         if resolved and not is_weak(total) and (not total.has_resolvent or total.depends_on_step):
             raise ValueError(

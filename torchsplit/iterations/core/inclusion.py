@@ -49,6 +49,15 @@ def terms_of(problem: str) -> tuple[Term, ...]:
     return terms if spelled == sorted(term.value for term in terms) else ()
 
 
+def as_posed(problem: str, ops: Operators) -> str:
+    """A problem's formula, without the operators that were left out."""
+    if not isinstance(problem, Inclusion):
+        return str(problem)
+    terms = [Term.LB if term is Term.LBD and type(ops.D_inverse) is Zero else term for term in problem.terms]
+    given = [term for term in terms if type(getattr(ops, "B" if "B" in term.name else term.name)) is not Zero]
+    return str(Inclusion(*given or terms))
+
+
 class Summand(NamedTuple):
     """One term ``L*·operator·L`` of a problem, with the letter of the role that holds it. No ``L`` is the identity."""
 

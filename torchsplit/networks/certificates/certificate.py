@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ...component import Evidence
 from ...internals import tree_leaves
 from ...iterations.core.base import Iteration, depends_on_step
+from ...iterations.core.inclusion import as_posed
 from ...iterations.core.plan import Plan
 from ...iterations.core.watch import Call, watching
 from ...iterations.wrappers.base import layers_of
@@ -21,7 +22,7 @@ from ..equilibrium import Equilibrium
 from .coverage import AROUND, CUT_SHORT, ENDS_IN, FREE, UNKNOWN, coverage, is_made_from_data
 from .finite import finite_gain, last_residual, shares_taken
 from .hypotheses import hypotheses_of, is_ours, notes_on
-from .report import Certificate, claim, of_module, plain, weakest
+from .report import GAIN, Certificate, claim, of_module, plain, weakest
 from .stability import Terms
 
 
@@ -173,11 +174,11 @@ def _certify(call: Call) -> Certificate:
         if found is not None:
             gain, firm = found
             text = f"With {others} other operators held fixed, the solution is {'firmly nonexpansive and ' * firm}"
-            conclusions.append(claim(f"{text}Lipschitz in the measurement", status, gain, name=name))
+            conclusions.append(claim(f"{text}Lipschitz in the measurement", status, gain, name=name, label=GAIN))
         if unrolled and (finite := finite_gain(call)) is not None:
             gain, held = finite[0], f"{'' if finite[1] and not derived else 'the start and '}{others} other operators"
             text = f"With {held} held fixed, the output of these {depth} layers is Lipschitz in the measurement"
-            conclusions.append(claim(text, status, gain, name=name))
+            conclusions.append(claim(text, status, gain, name=name, label=GAIN))
     if unrolled and gain is None:
         notes.append("There is no bound on how much these layers amplify a change in the measurement.")
     taken = shares_taken(call)
@@ -205,7 +206,7 @@ def _certify(call: Call) -> Certificate:
         covers=covers,
         summary=summary,
         method=" of ".join(type(part).__name__ for part in parts),
-        problem=str(parts[-1].problem) or "its own problem",
+        problem=as_posed(parts[-1].problem, plans[-1].ops) or "its own problem",
         theorem="; with ".join(part.theorem or "none stated" for part in reversed(parts)),
         status=status,
         hypotheses=hypotheses,

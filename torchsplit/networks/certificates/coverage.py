@@ -15,8 +15,10 @@ FREE = (
     "or let a firmly nonexpansive prox such as prox-gray do the learning."
 )
 UNBOUNDED = (
-    f"{NOTHING}: the theorem is only about the limit of the iteration. A bound needs a data term or a prior that is "
-    "strongly monotone, an Unrolled of a method that has a gain bound, or ts.imaging.Confined."
+    f"{NOTHING}: the theorem is about the limit of the iteration, and does not say how near this output is to it. For "
+    "a bound on that distance, add a strongly monotone term such as SquaredL2, and keep to one term that is not "
+    "smooth, acting on x itself and not on Lx. For other bounds, use an Unrolled of a method that has a gain bound, or "
+    "ts.imaging.Confined."
 )
 UNKNOWN = (
     f"{NOTHING}, nor of the iteration's limit, since a hypothesis is unknown. ts.audit can measure the network's gain."

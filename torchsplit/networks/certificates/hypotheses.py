@@ -112,9 +112,9 @@ def _on_operator(name: str, operator: Any) -> Iterator[dict[str, Any]]:
     elif isinstance(operator, MonotoneOperator):
         role = {"BC": "C", "DC": "C", "BQ": "Q", "DQ": "Q", "R": "Q", "D": "B"}.get(name, name[0])
         if role in "CD" and is_positive(cocoercivity_of(operator)):
-            yield claim(f"{subject} is cocoercive", evidence, cocoercivity_of(operator))
+            yield claim(f"{subject} is cocoercive", evidence, cocoercivity_of(operator), label="α =")
         elif role in "QD" and lipschitz_of(operator) is not None:
-            yield claim(f"{subject} is monotone and Lipschitz", evidence, lipschitz_of(operator))
+            yield claim(f"{subject} is monotone and Lipschitz", evidence, lipschitz_of(operator), label="constant β =")
         elif role in "UK":
             yield claim(f"{subject} is monotone and single-valued", evidence)
         elif operator.has_resolvent or operator.has_forward:
@@ -122,6 +122,6 @@ def _on_operator(name: str, operator: Any) -> Iterator[dict[str, Any]]:
         else:  # A sum of set-valued terms, which only a user's solver takes, need not be maximal.
             yield claim(f"{subject} is maximally monotone", weakest(evidence, "declared"))
         if is_positive(operator.strong_monotonicity):
-            yield claim(f"{subject} is strongly monotone", evidence, operator.strong_monotonicity)
+            yield claim(f"{subject} is strongly monotone", evidence, operator.strong_monotonicity, label="μ =")
     else:
         yield claim(f"{subject} fits its role", evidence)

@@ -24,6 +24,9 @@ _UNPROVED = {
     "measured": "Measured at this call, and not proved",
 }
 
+GAIN = "gain at most"
+"""The label of a Lipschitz bound."""
+
 _SPELLED = {"∈": "in", "−": "-", "⁻": "^-", "≤": "<=", "≥": ">=", "‖": "||", "□": "[]", "⊥": "_|_", "λ": "lambda"}
 
 
@@ -40,7 +43,7 @@ def is_positive(constant: Scalar | None) -> bool:
 def claim(
     statement: str, evidence: Evidence | Literal["calibrated", "measured"], value: Scalar | None = None, **more: Any
 ) -> dict[str, Any]:
-    """One hypothesis or conclusion. A value that is NaN shows nothing, whatever the evidence."""
+    """A hypothesis or conclusion. A ``label`` is printed before the value. NaN shows nothing, whatever the evidence."""
     if value is not None and torch.as_tensor(value).isnan().any():
         statement, evidence = f"{statement} (its value is NaN)", "unknown"
     return {"statement": statement, "evidence": evidence, "value": plain(value), **more}
@@ -64,7 +67,7 @@ class Certificate(dict[str, Any]):
             there is such a bound for a fixed guide. ``"limit"``: neither, so nothing is proved of this output.
         summary: the same in a plain sentence, with which the printed report begins.
         method: the method, with its wrappers.
-        problem: the inclusion that it solves.
+        problem: the inclusion that it solves, without the terms that were left out.
         theorem: the statement that applies.
         status: the weakest evidence among the hypotheses: ``"proved"``, ``"declared"`` or ``"unknown"``.
         hypotheses: each with its ``statement``, ``evidence`` and ``value``, and a step with its ``limit`` too.
@@ -102,7 +105,8 @@ class Certificate(dict[str, Any]):
     def _text(self) -> str:
         modular = "networks" in self and not self.conclusions
         what = f"runs {self.method}" if modular else f"{self.method} for {self.problem}"
-        about = " (of the limit, and not of this output)" * (self.covers == "limit" and self.status != "unknown")
+        only_limit = self.covers == "limit" and self.status != "unknown"
+        about = " (this is about the conditions for convergence, and not about this output)" * only_limit
         lines = [f"{self.network}: {what}", self.summary, f"Status: {self.status}{about}"]
         if not modular:
             lines.append(f"Theorem: {self.theorem}")
@@ -114,7 +118,8 @@ class Certificate(dict[str, Any]):
                 lines += _section(heading, [_line(item) for item in self.conclusions if item["evidence"] == evidence])
         lines += _section("Notes", self.notes)
         for part in self.get("networks", []):
-            lines += ["", f"{part.name or 'Built in the call'}:", textwrap.indent(part._text(), "    ")]
+            heading = f"The submodule named {part.name!r}:" if part.name else "Built in the call:"
+            lines += ["", heading, textwrap.indent(part._text(), "    ")]
         return "\n".join(lines)
 
 
@@ -168,7 +173,8 @@ def _line(item: dict[str, Any]) -> str:
     if item["value"] is None:
         return item["statement"]
     limit = f" < {shown(item['limit'])}" if "limit" in item else ""
-    return f"{item['statement']}: {shown(item['value'])}{limit}"
+    label = f"{item['label']} " if "label" in item else ""
+    return f"{item['statement']}: {label}{shown(item['value'])}{limit}"
 
 
 def shown(value: Any) -> str:

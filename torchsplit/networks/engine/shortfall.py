@@ -6,6 +6,12 @@ from ...checks import is_concrete, warn_caller
 from .options import Options
 from .run import Run
 
+_NO_SOLUTION = "the problem may have no solution, or a step is far too small."
+_NOT_UNIQUE = (
+    "the solution may not be unique, as when a mask leaves some entries undetermined. Add a SquaredL2 to the data "
+    "term, or train an Unrolled. If you fixed a step, it may instead be far too small."
+)
+
 
 class ConvergenceWarning(UserWarning):
     """A forward or backward solve stopped before it met its tolerance."""
@@ -21,9 +27,9 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
     if run.hopeless:
         kinds = " or ".join(sorted({status.name.lower() for status, _ in run.hopeless.values()}))
         message = (
-            f"{subject} did not converge: the problem may have no solution, and was found {kinds} in "
-            f"{len(run.hopeless)} of {len(missed)} samples. In the result of ts.solve, status says which samples, and "
-            "certificate holds the vector that shows it."
+            f"{subject} did not converge: {len(run.hopeless)} of {len(missed)} samples were found {kinds}, so their "
+            "outputs are not solutions. Their problem may have no solution at all, or only a very distant one. If the "
+            "call returns a Solution, its status says which samples, and its certificate shows why."
         )
     elif not residual.isfinite().all():
         message = (
@@ -40,15 +46,20 @@ def warn_unless_converged(run: Run, options: Options, name: str, prefix: str = "
                 "leave the steps at None."
             )
         elif run.stalled is not None and run.stalled[missed].any():
-            cause = "the solution may not be unique" if prefix else "the problem may have no solution"
-            remedy = f"The residual has stopped falling: {cause}, or a step is far too small."
+            remedy = f"The residual has stopped falling: {_NOT_UNIQUE if prefix else _NO_SOLUTION}"
         elif worst < 100 * torch.finfo(residual.dtype).eps:
             remedy = f"That is near the rounding of {residual.dtype}: raise {prefix}tol, or use float64."
         else:
             remedy = f"Raise {prefix}max_iter, or raise {prefix}tol."
-        # One digit, so that Python shows a warning that recurs in training only a few times.
         message = (
             f"{subject} did not converge in {prefix}max_iter={options.max_iter} iterations: the residual is "
-            f"{worst:.0e}, against {prefix}tol={options.tol:g}. {remedy}"
+            f"{beside_tolerance(worst, options.tol, prefix)}. {remedy}"
         )
-    warn_caller(message, ConvergenceWarning)
+    warn_caller(message + " The gradient that was returned may be wrong." * bool(prefix), ConvergenceWarning)
+
+
+def beside_tolerance(value: float, tol: float, prefix: str = "") -> str:
+    """A value and how it compares. One digit, so that Python shows a warning that recurs only a few times."""
+    rounded = f"{value:.0e}"
+    relation = "within" if value <= tol else "just above" if float(rounded) <= tol else "above"
+    return f"{rounded}, which is {relation} {prefix}tol={tol:g}"

@@ -15,7 +15,7 @@ from ...precision import full_precision, full_precision_backward, has_double
 from ...pullback import refuse_tangent
 from ...spaces import leaves, norm, real_dtype
 from ..certificates.report import Certificate
-from ..engine.shortfall import ConvergenceWarning
+from ..engine.shortfall import ConvergenceWarning, beside_tolerance
 from .certificate import certificate
 from .constraints import Constraint, as_constraint, gains, violations
 from .lifting import Lifting, MapLifting
@@ -84,16 +84,18 @@ class Projection(nn.Module):
     def _certificate(
         self, z: Tensor, *constraints: Any, depth: int | None = None, tol: float | None = None
     ) -> Certificate:
-        result, met = self._run(z, constraints, depth, tol)
+        result, met, iterated = self._run(z, constraints, depth, tol)
         # No statement needs a map's norm, so one that is only estimated weakens none.
         proved = all(constraint.evidence() == "proved" for constraint in self._checked(z, constraints)[1])
         depth = self.depth if depth is None else depth
-        return certificate(result.violation, "proved" if proved else "declared", met=met, depth=depth)
+        return certificate(
+            result.violation, "proved" if proved else "declared", met=met, depth=depth, iterated=iterated
+        )
 
     def _run(
         self, z: Tensor, constraints: Sequence[Any], depth: int | None, tol: float | None
-    ) -> tuple[Projected, bool]:
-        """The result, and whether it is known to meet the tolerance."""
+    ) -> tuple[Projected, bool, bool]:
+        """The result, whether it is known to meet the tolerance, and whether it took iterations."""
         depth, tol = self.depth if depth is None else depth, self.tol if tol is None else tol
         if depth is None and torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self._run)(z, constraints, None, tol)
@@ -103,7 +105,7 @@ class Projection(nn.Module):
         wide, goal = _widened(z, given), Goal(tol, _rounding(z, given), self.max_iter)
         with full_precision(z.device):
             rows = [constraint.as_rows(wide) for constraint in given]
-            x, end = self._project(wide, given, rows, goal, depth)
+            x, end, iterated = self._project(wide, given, rows, goal, depth)
             x = x.to(z.dtype)
             with torch.no_grad():
                 returned = x.detach().to(wide.dtype)
@@ -115,7 +117,7 @@ class Projection(nn.Module):
                         _warn_of_shortfall(found, goal, depth)
         full_precision_backward(x)
         iterations = torch.full((len(z),), depth or 0, device=z.device) if end is None else end.iterations
-        return Projected(x, found.amax(0).to(real_dtype(z)), iterations), met
+        return Projected(x, found.amax(0).to(real_dtype(z)), iterations), met, iterated
 
     def violation(self, x: Tensor, *constraints: Any) -> Tensor:
         """The violation of anyone's point, for each sample: the largest entry of ``|Lx − proj(Lx)|``.
@@ -129,15 +131,15 @@ class Projection(nn.Module):
 
     def _project(
         self, z: Tensor, given: list[Constraint], rows: list[Constraint], goal: Goal, depth: int | None
-    ) -> tuple[Tensor, Ending | None]:
+    ) -> tuple[Tensor, Ending | None, bool]:
         matrices, first = matrices_of(rows, z), given[0]
         # An affine set has a closed form too, but the lifting keeps its factors.
         if len(given) == 1 and first.is_direct and (matrices is None or type(first.C) is not AffineSet):
-            return first.prepare(z).project(z), None
+            return first.prepare(z).project(z), None, False
         lifting = MapLifting(given, z) if matrices is None else MatrixLifting(rows, matrices, z, goal.eps, self._kept)
         if isinstance(lifting, MatrixLifting) and not lifting.others:
-            return lifting.origin, None
-        return _solved(lifting, goal) if depth is None else (unroll(lifting, depth), None)
+            return lifting.origin, None, False
+        return (*_solved(lifting, goal), True) if depth is None else (unroll(lifting, depth), None, True)
 
     def _checked(self, z: Tensor, constraints: Sequence[Any]) -> tuple[Tensor, list[Constraint]]:
         if not isinstance(z, Tensor) or z.ndim < 2:
@@ -191,8 +193,8 @@ def _solved(lifting: Lifting, goal: Goal) -> tuple[Tensor, Ending]:
     if end.empty.any():
         sample = int(end.empty.int().argmax())
         raise ValueError(
-            f"The constraints have no point in common: in sample {sample}, their intersection is empty, or lies at "
-            f"least {float(end.clearance[sample]):.0e} away. Check their data, or relax one of them."
+            f"The constraints have no point in common in sample {sample}: none lies within a distance of "
+            f"{float(end.clearance[sample]):.0e} of where the solve stopped. Check their data, or relax one of them."
         )
     x = limit(lifting, end, goal)
     for constraint in lifting.constraints:
@@ -202,8 +204,7 @@ def _solved(lifting: Lifting, goal: Goal) -> tuple[Tensor, Ending]:
 
 
 def _warn_of_shortfall(found: Tensor, goal: Goal, depth: int | None) -> None:
-    # One digit, so that Python shows a warning that recurs in training only a few times.
-    state = f"violates its constraints by {float(found.max()):.0e}, against tol={goal.tol:g}"
+    state = f"violates its constraints by {beside_tolerance(float(found.max()), goal.tol)}"
     if depth is not None:
         message = f"At depth={depth}, Projection {state}. Leave depth out to solve to tol, or raise depth or tol."
     else:
