@@ -143,3 +143,21 @@ def test_haugazeau_says_that_its_start_gets_no_gradient():
         ts.solve(method, x0)
     with warnings.catch_warnings(action="error"):
         ts.solve(method, x0.detach())
+
+
+@quiet
+def test_large_data_hide_nothing_in_the_holes_of_an_image():
+    seen = torch.ones(1, 1, 32, 32)
+    seen[..., 9:12, 9:12] = 0
+    fit = ts.LeastSquares(ts.Mask(seen), 4e4 * seen)
+    for method in (ts.CondatVu(B=ts.GroupL2(0.1), L=ts.Gradient(), C=fit), ts.Euler(fit + ts.Constant(1 - seen))):
+        assert ts.solve(method, 4e4 * seen, max_iter=20).status != ["solved"]
+
+
+def test_a_block_method_has_the_backward_error_of_any_other():
+    L, B = ts.Matrix(torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]])), ts.Box(torch.tensor([1.0, 0, 0]))
+    x, dual = 2e5 + torch.tensor([[1.0, -1, 0]]).double() / 3, torch.tensor([[-1.0, 0, 0]]).double() / 3 - 1
+    A = ts.SquaredL2(center=2e5)
+    blocks = ts.backward_error(ts.BlockProjectiveSplitting(A=[A], B=[B], L={(0, 0): L}), [x], [dual])
+    assert_close(blocks, ts.backward_error(ts.ChambollePock(A, B, L), x, dual), rtol=0.1, atol=0)
+    assert blocks > 1e-2

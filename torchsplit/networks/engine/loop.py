@@ -100,7 +100,7 @@ class Loop:
             return run
         self._round(run.residual <= min(options.tol, DRIFT), callback)
         if self.waiting is not None:
-            self.active, self.waiting, self.stalled = self.waiting, None, torch.zeros_like(self.waiting)
+            self.active, self.waiting, self.stalled = self.waiting, None, torch.zeros_like(self.active)
             self.earlier, self.count, self.lowest = self.count - 1, 1, [torch.full_like(run.residual, torch.inf)]
             self.state, self.anderson = State(run.point), None
             self._round(self.active, callback)

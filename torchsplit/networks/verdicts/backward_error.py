@@ -41,6 +41,10 @@ class _Smooth(NamedTuple):
     """For a sum of squares its value, and the relative shift of its data that would remove it."""
     works: list[Tensor | None]
     """For a gradient, the size of its cost. A move along a flat direction does not inflate that."""
+    unseen: Tensor | None
+    """In an image, the pixels that no data term reaches."""
+    priors: Tensor
+    """The part of ``terms`` that is not from data terms."""
 
 
 class BackwardError:
@@ -87,7 +91,9 @@ class BackwardError:
         forces = [self.sizes(v) + self._slack(piece, pulls, x) for piece, v in zip(self.bound, duals, strict=True)]
 
         def attempt(stretch: float | None) -> tuple[Tensor, bool]:
-            r, stars, energies, varied = smooth.force, [], [], False
+            stars: list[Vector] = []
+            energies: list[Tensor] = []
+            r, varied = smooth.force, False
             error = shifted = torch.zeros_like(pulls[:, 0])
             for n, (piece, u, span) in enumerate(zip(self.kinked, images, spans, strict=True)):
                 v, force = (-r, pulls) if piece is self.free else (duals[n], forces[n])
@@ -98,6 +104,9 @@ class BackwardError:
                 shifted, varied, r = shifted + (s * size).sum(1), varied or whole, r + piece.back(star)
                 stars, energies = [*stars, star], [*energies, (size * span).sum(1)]
             error = error.maximum(worst(self.sizes(r), self._pulls(smooth, self.kinked, stars, least_force)))
+            if smooth.unseen is not None:  # However large the data are, they excuse nothing in a hole.
+                rest = self._pulls(smooth._replace(terms=smooth.priors), self.kinked, stars, least_force)
+                error = error.maximum(worst(self.sizes(r * smooth.unseen), rest))
             if not self.sizes.by_norm:
                 error = error.maximum(self._gap(x, smooth, self.sizes(r), shifted, energies))
             return error, varied
@@ -112,6 +121,7 @@ class BackwardError:
     def _smooth(self, x: Vector) -> _Smooth:
         sizes, total, size = self.sizes, self.zero, self.sizes(x)
         terms, outer, each, misfits, works = 0 * size, 0 * size, [], [], []
+        unseen, priors = None, 0 * size
         for (piece, T), F, origin in zip(self.smooth, self.forces, self.at_zero, strict=True):
             force, data, within, misfit = F(x), sizes(origin), as_scalar(self.within, x), None
             if not sizes.by_norm and T.as_measurement and (value := T.function_value(piece.image(x))) is not None:
@@ -125,10 +135,15 @@ class BackwardError:
                 inner = inner + 16 * change * (~data.any(1, keepdim=True) if sizes.by_norm else 1)
             total, terms, outer = total + force, terms + own + within * (data + inner), outer + own + data
             each.append(own + torch.where(data.any(1, keepdim=True), data, inner))
+            if not T.as_measurement:
+                priors = priors + own + data + inner
+            elif sizes.by_norm and isinstance(x, Tensor):
+                unseen = (force == 0) & (origin == 0) & (True if unseen is None else unseen)
             works.append(
                 None if sizes.by_norm or not T.is_subdifferential else dot(x, force).abs() + dot(x, origin).abs()
             )
-        return _Smooth(total, terms, each, outer, misfits, works)
+        unseen = None if unseen is None or (is_free_to_read(unseen) and not unseen.any()) else unseen
+        return _Smooth(total, terms, each, outer, misfits, works, unseen, priors)
 
     def _pulls(self, smooth: _Smooth, pieces: list[Piece], duals: list[Vector], floor: Tensor) -> Tensor:
         """The size of the terms in each entry of ``r``."""
@@ -173,7 +188,8 @@ class BackwardError:
         Without a ``stretch``, it is the point whose second half vanishes.
         """
         if stretch is None:
-            return piece.kink.resolvent(u, as_scalar(self.eps**-3, u)), zeros_like(u), 0 * steps, False
+            # The square of this step must not overflow.
+            return piece.kink.resolvent(u, as_scalar(self.eps**-2, u)), zeros_like(u), 0 * steps, False
         near = u if piece.partner is None else u - piece.partner(v)
         b, star, lost, shared = self._resolve(piece.kink, near, v, self.sizes.shaped(steps, u), stretch)
         return b if piece.partner is None else b + piece.partner(star), star, self.sizes(lost), shared
@@ -255,11 +271,13 @@ class BackwardError:
                     # A projection from far away errs by the rounding of that distance.
                     *sides, width = (t * (t < 1e-2 * far * self.eps) for t in map(sizes, (*ends, ends[0] - ends[1])))
                     points += sides
-            unit = 1.0 if piece.L is None or not points else sizes.through(piece.image, ones, zero)
+            unit: Any = 1.0 if piece.L is None or not points else sizes.through(piece.image, ones, zero)
             lengths += [point / unit for point in points]
-            bound = (
-                points[1].maximum(points[2]) if len(points) == 3 and T.box_sides and piece.L is not None else 0 * width
-            )
+            bound = 0 * width
+            if len(points) == 3 and piece.L is not None:
+                boxed = sizes(_in_boxes(T, u))
+                bound = points[1].maximum(points[2]) * boxed
+                bound = bound.where(bound > 0, boxed * unit * ratio(bound, unit).amax(1, keepdim=True))
             widths.append((torch.where(width > 0, width, torch.inf), bound))
         data = sum(map(sizes, self.at_zero), 0 * ones)
         return torch.cat(lengths, 1), ratio(data, stiffness), stiffness, widths
@@ -282,6 +300,13 @@ def fitted_dual(test: BackwardError, x: Vector, count: int = 1000) -> Vector:
         ahead, duals = Blocks(following) + (Blocks(following) - duals) * (n % 100 / (n % 100 + 3)), Blocks(following)
     whole = {p.block: sum([T(p.image(x)) for T in p.smooth], v) for p, v in zip(bound, duals, strict=True)}
     return whole.get(None, whole)
+
+
+def _in_boxes(T: Any, u: Vector) -> Vector:
+    """1 in the entries that belong to a box, and 0 in the others."""
+    if T.block_operators:
+        return Blocks(list(map(_in_boxes, T.block_operators, u)))
+    return blockwise(lambda t: torch.full_like(t, T.box_sides is not None), u)
 
 
 def _force(piece: Piece, T: Any, x: Vector) -> Vector:
