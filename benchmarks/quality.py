@@ -180,7 +180,7 @@ def draw(rows, path):
         proved = [row for row in own if row[2] is not None]
         axes.hlines([r[1] for r in proved], [r[3] for r in proved], [r[2] for r in proved], "lightgray", zorder=0)
         axes.scatter([r[3] for r in own], [r[1] for r in own], color="C0", label="largest gain found")
-        axes.scatter([r[2] for r in proved], [r[1] for r in proved], 250, "C3", "|", label="certified gain")
+        axes.scatter([r[2] for r in proved], [r[1] for r in proved], 250, "C3", marker="|", label="certified gain")
         for name, psnr, certified, found in own:
             axes.annotate(name, (certified or found, psnr), (7, -3), textcoords="offset points")
         axes.set_xscale("log", base=2)

@@ -39,6 +39,7 @@ def conformal_factor(scores: Iterable[Tensor], coverage: float) -> float:
             scores are infinite that no factor reaches the coverage.
 
     Example:
+        >>> from torchsplit.imaging.calibration import conformal_factor
         >>> conformal_factor([torch.arange(1.0, 20.0)[:, None]], coverage=0.9)
         18.0
     """
