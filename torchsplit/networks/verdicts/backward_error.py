@@ -87,6 +87,11 @@ class BackwardError:
         images = [piece.image(x) for piece in self.kinked]
         spans = [self._span(piece, u, x, reach) for piece, u in zip(self.kinked, images, strict=True)]
         duals = [self._own_dual(piece, dual, u) for piece, u in zip(self.bound, images, strict=False)]
+        if self.bound and not self.sizes.by_norm:  # An offset that dwarfs every row's bound excuses no force either.
+            shares = torch.cat([self._narrowed(n, span) / span for n, span in enumerate(spans[: len(self.bound)])], 1)
+            share = shares.nan_to_num(1).amax(1, keepdim=True)
+            terms = smooth.terms * share.square().clamp_min(max(1e-5, 30 * self.eps**0.5))
+            smooth = smooth._replace(terms=terms.maximum(self.sizes(smooth.force)))
         pulls = self._pulls(smooth, self.bound, duals, least_force)
         forces = [self.sizes(v) + self._slack(piece, pulls, x) for piece, v in zip(self.bound, duals, strict=True)]
 
