@@ -93,10 +93,6 @@ class _EachResponse(Explicit):
     def prepare(self, u: Tensor) -> Self:
         return self.replace(_ready=self._coefficients(u))
 
-    def on_rows(self, u: Tensor, rows: slice) -> Tensor:
-        """The result for a band of the responses."""
-        return self.forward(u)
-
     def _coefficients(self, u: Tensor) -> tuple[Tensor, ...]:
         log_threshold = (follow(self.log_threshold, u, "The prior").nan_to_num() + self.shift).clamp(-20, 20)
         return (log_threshold.exp().reshape(-1, len(self.log_threshold), *[1] * (u.ndim - 2)),)

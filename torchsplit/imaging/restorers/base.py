@@ -131,6 +131,11 @@ class Restorer(nn.Module):
         self.prior.L.inherit(other.prior.L)
         self.load_state_dict({name: t for name, t in fitting.items() if not name.startswith("prior.L.")}, strict=False)
 
+    def _refuse_guide(self, guide: Tensor | None) -> None:
+        if guide is not None:
+            name = type(self).__name__
+            raise ValueError(f"{name} has one fixed prior and takes no guide. Use an adaptive or a fast model.")
+
     def _checked(self, y: Tensor, sigma: Scalar, operator: LinearOperator | None, strength: Scalar) -> Measurement:
         """The arguments of a call, with ``strength`` folded into the noise level."""
         if not isinstance(y, Tensor) or not (y.is_floating_point() or y.is_complex()):

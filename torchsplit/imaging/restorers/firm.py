@@ -105,8 +105,7 @@ class FirmRestorer(Restorer):
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
     ) -> Stage:
-        if guide is not None:
-            raise ValueError("FirmRestorer has one fixed prior and takes no guide. Use an adaptive or a fast model.")
+        self._refuse_guide(guide)
         data = self._checked(y, sigma, operator, strength)
         # A gradient depends on which responses are clipped, so a prior with a concave part trains on tighter solves.
         looser = (2 * self.network.tol, 0.01) if self.prior.deficit else (10 * self.network.tol, 0.05)

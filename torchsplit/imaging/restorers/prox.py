@@ -77,8 +77,7 @@ class ProxRestorer(Restorer):
         guide: Tensor | None = None,
         constraint: MonotoneOperator | None = None,
     ) -> Stage:
-        if guide is not None:
-            raise ValueError("ProxRestorer has one fixed prior and takes no guide. Use an adaptive or a fast model.")
+        self._refuse_guide(guide)
         data = self._checked(y, sigma, operator, strength)
         if data.operator is None:
             x, prox, fit = data.y, self.prior.at(data.sigma), LeastSquares(Identity(), data.y)
