@@ -22,6 +22,7 @@ PROGRAMS = {
 }
 NETWORKS = runpy.run_path(str(SECOND / "networks.py"))
 EXPECTED, STATES = (torch.load(SECOND / name, weights_only=True) for name in ("expected.pt", "states.pt"))
+METHODS, OUTPUTS = runpy.run_path(str(SECOND / "methods.py")), torch.load(SECOND / "methods.pt", weights_only=True)
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 
 
@@ -68,6 +69,12 @@ def test_a_checkpoint_and_a_state_dict_give_what_they_gave(name):
         twin = build()
         twin.load_state_dict(STATES[name])
         torch.testing.assert_close(twin.state_dict(), net.state_dict())
+
+
+def test_every_method_reads_its_saved_steps_as_it_did():
+    with torch.no_grad():
+        found = {case: METHODS["network"](*case.split())(METHODS["Y"]) for case in OUTPUTS}
+    torch.testing.assert_close(found, OUTPUTS)
 
 
 def test_a_trained_checkpoint_keeps_its_units():

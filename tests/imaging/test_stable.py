@@ -94,6 +94,8 @@ def test_a_constraint_holds_and_an_idle_one_gives_the_solution(kind, operator):
         lambda prox, fit: (ts.ChambollePock(A=prox), {"B": fit}),
         lambda prox, fit: (ts.ChambollePock(B=prox), {"A": fit}),
         lambda prox, fit: (ts.CondatVu(B=prox), {"C": fit}),
+        lambda prox, fit: (ts.ProximalADMM(A=prox), {"B": fit}),
+        lambda prox, fit: (ts.ProximalADMM(B=prox), {"A": fit}),
     ],
 )
 def test_the_prox_costs_one_pass_an_iteration_and_leads_to_the_denoised_image(build, monkeypatch):

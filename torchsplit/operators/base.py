@@ -211,6 +211,11 @@ def lipschitz_of(A: MonotoneOperator) -> Scalar | None:
     return None if alpha is None else reciprocal(alpha)
 
 
+def keeps_step(A: Any) -> bool:
+    """Whether ``A`` has a natural step, and some part of it asks that learnable steps stay there."""
+    return getattr(A, "natural_step", None) is not None and any(getattr(T, "holds_step", False) for T in A.modules())
+
+
 def is_smooth(A: MonotoneOperator) -> bool:
     """Whether ``A`` is single-valued and Lipschitz."""
     # The inverse of an operator whose weight is a tensor of zeros is a constraint, with the constant ∞.

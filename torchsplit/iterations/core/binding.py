@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...component import pinned, replaced
-from ...operators.base import MonotoneOperator
+from ...operators.base import MonotoneOperator, keeps_step
 from ...operators.weak import cover, is_weak
 from ...precision import full_precision
 from ...spaces import Vector, as_lists, as_vector, blockwise, leaves, reciprocal
@@ -101,9 +101,7 @@ class Binding(Refinements):
 
     def _held_steps(self, ops: Operators) -> list[str]:
         """The steps that were left to be learned, if an operator asks that they stay where they start."""
-        given = [getattr(ops, letter, None) for letter in "AB"]
-        costly: list[Any] = [A for A in given if getattr(A, "natural_step", None) is not None]
-        if not any(getattr(part, "holds_step", False) for A in costly for part in A.modules()):
+        if not any(keeps_step(getattr(ops, letter, None)) for letter in "AB"):
             return []
         return [name for name in self.step_names if "raw" in getattr(self, name)._parameters]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...operators.base import MonotoneOperator
+from ...operators.base import MonotoneOperator, keeps_step
 from ...spaces import Scalar, Vector, zeros_like
 from ..core.base import unlimited_step
 from ..core.inclusion import Inclusion, Term
@@ -31,9 +31,10 @@ class Augmented(ShadowIteration):
     def default_step(self, ops: Operators) -> Scalar:
         """The geometric mean of the extreme eigenvalues of ``LA⁻¹L*``, with the least guessed where it is unknown."""
         if ops.B.natural_step is not None:
-            return (1 + self.damping[1]) * ops.B.natural_step
+            # Saved steps are relative to this default, so it allows for the damping only where no step is learned.
+            return (1 + self.damping[1] * keeps_step(ops.B)) * ops.B.natural_step
         natural, slope = ops.A.natural_step, ops.L.normal_slope()
-        if natural is not None and slope is not None:
+        if natural is not None and slope is not None and keeps_step(ops.A):
             return finite_or(slope + self.damping[0], 1.0) * natural
         high = ops.L.norm_bound()
         low = -lesser(-ops.L.lower_bound(), -high / 5)
