@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchsplit as ts
-from benchmarks.families import FAMILIES, portfolios
+from benchmarks.families import FAMILIES, contradictions, distant_costs, portfolios, regressions
 from benchmarks.verdicts import outcomes
 from tests.iterations.problems import data
 from tests.iterations.table import every_method
@@ -31,6 +31,12 @@ def slice_of(families, seeds=(0, 1), **options):
 def test_no_verdict_is_false_and_what_is_solvable_is_solved(family):
     found = slice_of([family])
     assert found["problems"] >= 2 and not found["false"] and not found["unsolved"]
+
+
+@pytest.mark.parametrize(("family", "seed"), [(regressions, 80020), (contradictions, 80042), (distant_costs, 60070)])
+def test_a_solve_goes_on_from_a_narrow_pass_that_is_wrong(family, seed):
+    found = slice_of([family], [seed])
+    assert not found["false"] and found["solvable"] + found["certified"] == 1 and not found["unsolved"]
 
 
 def test_the_slice_fails_a_solver_that_never_converges(monkeypatch):

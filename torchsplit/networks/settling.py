@@ -51,9 +51,9 @@ def settle(
 
     advice = Advice(Gauge(), judge)
     if helped:
-        advice = _accelerated(advice, own, options, 0.5 if fallback else 1.0)._replace(
-            leaves=leaves if fallback else None
-        )
+        aim = None if judge is None else partial(judge.aim, min(2 * PATIENCE, options.max_iter // 3))
+        advice = advice._replace(leaves=leaves if fallback else None, aim=aim)
+        advice = _accelerated(advice, own, options, 0.5 if fallback else 1.0)
     run = iterate(plan, state, options, advice, callback and tell)
     if fallback and judge and run.left is not None and run.left.any():
         run = _hand_over(run, run.plan or own, fallback, judge, options)

@@ -1,10 +1,11 @@
 """The verdict on the answers of a solve."""
 
+import torch
 from torch import Tensor
 
 from ...iterations.core.plan import Plan
 from ...spaces import Blocks, Vector, norm, ratio, scale, zeros_like
-from ..engine.run import Status, Verdict
+from ..engine.run import Run, Status, Verdict
 from .backward_error import BackwardError
 from .no_solution import confining, recedes, separates, shortest_gap, without_noise
 from .pieces import Piece
@@ -15,6 +16,8 @@ class Judge:
 
     def __init__(self, pieces: list[Piece], like: Vector, tol: float) -> None:
         self.pieces, self.test, self.tol = pieces, BackwardError(pieces, like), tol
+        first, others = confining(pieces)
+        self.may_contradict = len(others) > (first is None and len(others) == 1 and others[0].L is None)
 
     def __call__(self, plan: Plan, point: Vector, passed: Tensor, stuck: Tensor | None) -> Verdict:
         """Test the samples whose residual has ``passed``, and seek certificates for those that are ``stuck``."""
@@ -38,18 +41,26 @@ class Judge:
         solved = passed & (error <= self.tol**0.5)
         return self._infeasible(Verdict(solved.long(), error, {}), x, solved, 1)
 
+    def aim(self, patience: int, run: Run) -> Tensor:
+        """The backward error worth going on for. After ``patience`` iterations it is ``√tol``, which is enough.
+
+        Two kinds of narrow pass are often wrong. An error above ``√residual`` shows an ill-conditioned problem, whose
+        answer may be far off. And constraints that are only nearly met may contradict each other.
+        """
+        least = min(self.tol, max(self.tol / 1000, 2 * self.test.eps))
+        most = min(self.tol, max(least, (30 * self.tol) ** 2)) if self.may_contradict else self.tol
+        return torch.where(run.iterations < patience, run.residual.clamp(least, most), self.tol).sqrt()
+
     def _infeasible(self, verdict: Verdict, x: Vector, samples: Tensor, count: int) -> Verdict:
-        first, others = confining(self.pieces)
-        lone = first is None and len(others) == 1 and others[0].L is None
-        gap = None if lone or not (others and samples.any()) else shortest_gap(self.pieces, x, count)
+        gap = shortest_gap(self.pieces, x, count) if self.may_contradict and samples.any() else None
         if gap is None:
             return verdict
         apart = samples & separates(self.pieces, *gap, self.test.eps)
-        return verdict.with_certificate(apart, Status.INFEASIBLE, as_dual(self.pieces, others, gap[1], x))
+        return verdict.with_certificate(apart, Status.INFEASIBLE, as_dual(self.pieces, gap[1], x))
 
 
-def as_dual(pieces: list[Piece], some: list[Piece], values: list[Vector], x: Vector) -> Vector:
-    """The dual variable that has these values in some pieces of ``B``, and is zero in the others."""
-    known = {piece.block: value for piece, value in zip(some, values, strict=True)}
+def as_dual(pieces: list[Piece], values: list[Vector], x: Vector) -> Vector:
+    """The dual variable that has these values in the pieces of ``B`` that confine, and is zero in the others."""
+    known = {piece.block: value for piece, value in zip(confining(pieces)[1], values, strict=True)}
     blocks = [known[p.block] if p.block in known else zeros_like(p.image(x)) for p in pieces if p.letter == "B"]
     return known[None] if None in known else Blocks(blocks)
