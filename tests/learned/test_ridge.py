@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsplit as ts
+from torchsplit.imaging.restorers.guide import Guide
 from torchsplit.learned.activations import PooledClip
 from torchsplit.learned.filter_bank import FilterBank
 from torchsplit.spaces import inner
@@ -139,4 +140,17 @@ def test_bands_of_rows_give_what_the_whole_image_gives(guided, monkeypatch):
     pooled = scrambled(ts.learned.Ridge(3, filters=4, B=PooledClip(4, 2, 5, 2)), 1.0)
     prior = (ts.learned.GuidedRidge(3, filters=4)(torch.randn(2, 4, 49, 7)) if guided else pooled).prepare(x)
     with torch.no_grad():
-        torch.testing.assert_close(prior(x), prior.L.adjoint(prior.B(prior.L(x))))
+        # It remembers results, which neither a change to its input nor one to its output may spoil.
+        for change in (0, 0, 0, 1, 0):
+            x[1, 2, 48, 6] += change
+            torch.testing.assert_close(found := prior(x), prior.L.adjoint(prior.B(prior.L(x))))
+            found.zero_()
+
+
+@torch.no_grad()
+def test_a_guide_gives_the_same_logits_by_bands(monkeypatch):
+    guide, image, sigma = scrambled(Guide(1, 4, (4, 6), (1, 1)), 0.3), torch.rand(2, 1, 139, 7), torch.rand(2)
+    whole = guide(image, sigma)
+    monkeypatch.setattr("torchsplit.learned.filter_bank.BAND", 1)
+    monkeypatch.setattr("torchsplit.linear.onednn.SMALLEST", 0)
+    torch.testing.assert_close(guide(image, sigma), whole, atol=1e-5 * whole.abs().max().item(), rtol=0)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..checks import require_size
 from ..component import Cost, follow
+from ..linear.onednn import linear
 from ..operators.inner.iterated import Explicit
 from ..spaces import as_scalar
 from .arguments import bounded
@@ -106,18 +107,18 @@ class SoftClip(_EachResponse):
         self.raw_weight = nn.Parameter(torch.zeros(filters))
 
     def forward(self, u: Tensor) -> Tensor:
-        floor, precision = self._ready or self._coefficients(u)
+        floor, precision, *_ = self._ready or self._coefficients(u)
         return u * torch.addcmul(floor, (u * u.conj()).real, precision).rsqrt()
 
     def on_rows(self, u: Tensor, rows: slice) -> Tensor:
         """The result for a band of real responses, in their place."""
-        floor, precision = self._ready or self._coefficients(u)
-        return u.mul_(torch.addcmul(floor / precision, u, u).rsqrt_()).mul_(precision.rsqrt())
+        *_, square, height = self._ready or self._coefficients(u)
+        return u.mul_(torch.addcmul(square, u, u).rsqrt_()).mul_(height)
 
     def _coefficients(self, u: Tensor) -> tuple[Tensor, ...]:
         (threshold,) = super()._coefficients(u)
         inverse = 1 + torch.exp(-bounded(follow(self.raw_weight, u, "The prior"), 15.0)).reshape(threshold.shape[1:])
-        return inverse.square(), (inverse / threshold).square()
+        return inverse.square(), (inverse / threshold).square(), threshold.square(), threshold / inverse
 
 
 class HardClip(_EachResponse):
@@ -181,7 +182,7 @@ def threshold_shift(
 
 
 def _mix(u: Tensor, matrix: Tensor) -> Tensor:
-    return F.linear(u.movedim(1, -1), matrix).movedim(-1, 1)
+    return linear(u.movedim(1, -1), matrix).movedim(-1, 1)
 
 
 def _pool(e: Tensor, window: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..checks import require_size
 from ..linear.bounds import widened
+from ..linear.memory import work_array
 from ..operators.coefficients import checked_weight, fit_weight
 from ..spaces import Scalar
 from .activations import clip_groups, own_groups, threshold_shift
@@ -99,7 +100,7 @@ class Reflections(FirmNetwork):
 
     def _in_bands(self, x: Tensor, layers: tuple[Any, ...], rows: int) -> Tensor:
         """The same without gradients, in bands of rows that stay in the cache."""
-        v = x.new_zeros(len(x), *x.shape[2:], len(self.shared_filters)).permute(0, 3, 1, 2)
+        v = work_array(x, len(x), *x.shape[2:], len(self.shared_filters)).zero_().permute(0, 3, 1, 2)
         for W, *rest in layers:
 
             def between(u: Tensor, band: slice, rest: list[Tensor] = rest) -> Tensor:

@@ -32,6 +32,7 @@ class _OnFilters(Composite):
     deficit = 0.0
     concave: Any
     _dip: Any = None
+    _recent: list[tuple[Tensor, Tensor]] | None = None
 
     def weakened(self, S: MonotoneOperator, amplification: float) -> Self:
         """Take off as much of ``S`` as a denoiser of this gain allows."""
@@ -48,12 +49,23 @@ class _OnFilters(Composite):
         if ready and type(B) is LocalWeights and not self.deficit and x.is_complex() and band_rows(x, len(L.weight)):
             return torch.complex(self.forward(x.real.contiguous()), self.forward(x.imag.contiguous()))
         if ready and (rows := band_rows(x, len(L.weight))) is not None and L.kernels[0].dtype == x.dtype:
-            return L._around(x, self._on_rows, B.reach, rows)
+            return self._by_bands(x, rows)
         if not self.deficit:
             return super().forward(x)
         with full_precision(x.device):
             u = L(x.to(torch.promote_types(x.dtype, torch.float32)))
             return L.adjoint(torch.addcmul(B(u), self._dip, self.concave(u), value=-1))
+
+    def _by_bands(self, x: Tensor, rows: int) -> Tensor:
+        """A solve's step, its verdict and its answer all ask for the same points, so the last two are remembered."""
+        for known, result in self._recent or ():
+            if torch.equal(known, x):
+                return result.clone()
+        L, B = cast(Any, (self.L, self.B))
+        result = L._around(x, self._on_rows, B.reach, rows)
+        if self._recent is not None:
+            self._recent[:] = [*self._recent[-1:], (x.clone(), result.clone())]
+        return result
 
     def _on_rows(self, u: Tensor, rows: slice) -> Tensor:
         B: Any = self.B
@@ -66,10 +78,11 @@ class _OnFilters(Composite):
         L = self.L.prepare(x)
         # B needs only the shape of the responses, which is known without a convolution.
         responses = x.new_zeros(()).expand(x.shape[0], L.weight.shape[0], *x.shape[2:])
+        ready = self.replace(B=self.B.prepare(responses), L=L, _recent=[])
         if not self.deficit:
-            return self.replace(B=self.B.prepare(responses), L=L)
+            return ready
         dip = self.deficit / as_scalar(L.norm_bound(), x) ** 2
-        return self.replace(B=self.B.prepare(responses), L=L, concave=self.concave.prepare(responses), _dip=dip)
+        return ready.replace(concave=self.concave.prepare(responses), _dip=dip)
 
     def convex_part(self) -> MonotoneOperator:
         """``L*BL``."""

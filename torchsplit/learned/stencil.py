@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..linear.convolution import Convolution
+from ..linear.memory import work_array
+from ..linear.onednn import linear
 
 PIXELS_AT_ONCE = 2**12
 
@@ -38,14 +40,14 @@ class Stencil:
         pairs = [(a, b) for n, a in enumerate(taps) for b in taps[n:]]
         first, second = torch.triu_indices(k * k, k * k, device=weights.device)
         flat = L.weight.flatten(1).to(weights.dtype)
-        products = (flat[:, first] * flat[:, second]).T
+        products = (flat[:, first] * flat[:, second]).T.contiguous()
         # The entry that joins a pixel p of the extended image to p + d, for half of the offsets d.
         offsets = sorted({(b[0] - a[0], b[1] - a[1]) for a, b in pairs})
-        self.entries = weights.new_zeros(len(offsets), batch, 1, height + k - 1, width + k - 1)
+        self.entries = work_array(weights, len(offsets), batch, 1, height + k - 1, width + k - 1).zero_()
         self.offsets, rows = offsets, max(1, PIXELS_AT_ONCE // (batch * width))
         for top in range(0, height, rows):
             part = weights[:, :, top : top + rows]
-            planes = (products @ part.transpose(0, 1).flatten(1)).view(-1, batch, 1, *part.shape[2:])
+            planes = linear(products, part.movedim(1, -1).flatten(0, 2)).view(-1, batch, 1, *part.shape[2:])
             start = 0
             for a in taps:
                 window = self.entries[..., top + a[0] : top + a[0] + part.shape[2], a[1] : a[1] + width]

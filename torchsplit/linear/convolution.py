@@ -1,6 +1,7 @@
 """A filter bank as a linear map."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, Self
 
 import torch
@@ -13,6 +14,7 @@ from ..spaces import Scalar
 from .base import LinearOperator
 from .convolution_norm import spectral_bound
 from .correlation import correlate, laid_out, shifted_copies, spread
+from .onednn import Tiles
 
 BOUNDARIES = ("zeros", "valid", "circular", "symmetric")
 
@@ -79,10 +81,12 @@ class Convolution(LinearOperator):
         self._check(x, self.weight.shape[1], "input")
         extended, extra = self._extend(x), self.weight.shape[2] - 1
         total, height = torch.zeros_like(extended), extended.shape[2] - extra
+        weight, shifted = self._kernels_for(x)
+        back = Tiles(weight) if Tiles.suit(x, weight) else partial(spread, weight=weight, shifted=shifted)
         for top in range(0, height, rows):
             first, last = max(top - reach, 0), min(top + rows + reach, height)
-            band = between(self._run(correlate, extended[:, :, first : last + extra]), slice(first, last))
-            total[:, :, top : top + rows + extra] += self._run(spread, band[:, :, top - first : top - first + rows])
+            band = between(correlate(extended[:, :, first : last + extra], weight, shifted), slice(first, last))
+            total[:, :, top : top + rows + extra].add_(back(band[:, :, top - first : top - first + rows]))
         return self._fold(total)
 
     def norm_bound(self) -> Scalar:
@@ -121,8 +125,11 @@ class Convolution(LinearOperator):
         with torch.no_grad():  # Unlike detach, this keeps forward-mode tangents.
             return weight, shifted_copies(weight)
 
+    def _kernels_for(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernels if self.kernels is not None and self.kernels[0].dtype == x.dtype else self._kernels(x)
+
     def _run(self, kernel: Callable[[Tensor, Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
-        kernels = self.kernels if self.kernels is not None and self.kernels[0].dtype == x.dtype else self._kernels(x)
+        kernels = self._kernels_for(x)
         return kernel(x.unsqueeze(2), *kernels).squeeze(2) if x.ndim == 3 else kernel(x, *kernels)
 
     def _extend(self, x: Tensor) -> Tensor:

@@ -16,13 +16,11 @@ from torch import Tensor
 from torch.nn.grad import conv2d_weight, conv3d_weight
 
 from .inputs import is_fused
+from .onednn import Tiles
 
 LARGE = 2**17
 MOST_TAPS = 64
 """On a CPU the adjoint is a matrix product from this many responses, if a filter has no more taps than this."""
-
-MOST_EAGER_TAPS = 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else MOST_TAPS
-"""With AVX-512 a convolution runs at twice the rate and the product may not, so the convolution wins sooner."""
 
 BAND = 2**20
 """How many numbers that product makes at a time."""
@@ -86,13 +84,13 @@ def _respond(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
+    if Tiles.suit(u, weight) and u.numel() >= LARGE:
+        return Tiles(weight)(u).contiguous()
     if u.is_cpu and u.ndim == 4 and math.prod(weight.shape[1:]) <= MOST_TAPS and not torch.compiler.is_exporting():
         if torch.compiler.is_compiling():
             return torch.ops.torchsplit.scatter(u, weight)
-        if u.numel() >= LARGE and math.prod(weight.shape[1:]) <= MOST_EAGER_TAPS:
+        if u.numel() >= LARGE:
             return _scatter(u, weight)
-    elif u.is_cpu and u.ndim == 4 and not torch.compiler.is_compiling() and 12 <= math.prod(weight.shape[1:3]) <= 16:
-        return _by_lines(u, weight)
     steps, kernel, dims = strides(weight), weight.shape[2:], u.ndim - 2
     sizes = _spread_shape(u, weight)[2:]
     # Without the extra padding a last, partial stride would be dropped.
@@ -131,20 +129,6 @@ def _scatter(u: Tensor, weight: Tensor) -> Tensor:
         for i in range(tall):
             out.narrow(2, top + i, band.shape[2]).add_(lines[:, :, i])
     assert out is not None
-    return out
-
-
-def _by_lines(u: Tensor, weight: Tensor) -> Tensor:
-    """The adjoint of larger filters on a CPU: a convolution along the rows gives a plane for each of their lines.
-
-    This pays where those planes nearly fill the 16 channels that a convolution makes at once.
-    """
-    channels, tall, wide = weight.shape[1:]
-    lines = channels_last(weight.flatten(1, 2).transpose(0, 1).flip(2)[:, :, None])
-    planes = F.conv2d(u, lines, padding=(0, wide - 1)).unflatten(1, (channels, tall))
-    out = planes.new_zeros(_spread_shape(u, weight))
-    for i in range(tall):
-        out.narrow(2, i, u.shape[2]).add_(planes[:, :, i])
     return out
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...checks import require_size
+from ...learned.filter_bank import band_rows
 from ...linear.correlation import channels_last
-from ...linear.inputs import is_untraced
+from ...linear.memory import work_array
+from ...linear.onednn import linear
 
 
 class Guide(nn.Module):
@@ -63,21 +66,12 @@ class Guide(nn.Module):
             features = down(skips[-1])
         features = self.encoder[-1](features)
         for blocks, up in zip(self.decoder[::-1], self.up[::-1], strict=True):
-            features = blocks(_unfold_cells(up(features)) + skips.pop())
+            features = blocks(_enlarged(up, features) + skips.pop())
         return features
 
     def decode(self, features: Tensor, size: Sequence[int]) -> Tensor:
         """The logits for images of this size, from what `encode` gave."""
-        return self._logits(features.to(self.head.weight.dtype))[:, :, : size[0], : size[1]]
-
-    def _logits(self, features: Tensor) -> Tensor:
-        """The head and `_unfold_cells`. Without gradients one product writes the result in its place."""
-        if torch.is_grad_enabled() or not is_untraced(features) or self.head.bias is None:
-            return _unfold_cells(self.head(features))
-        batch, channels, height, width = features.shape
-        cells = features.permute(0, 2, 3, 1)[:, :, None] @ self.head.weight.reshape(2, -1, channels).mT
-        cells += self.head.bias.view(2, 1, -1)
-        return cells.view(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+        return _enlarged(self.head, features.to(self.head.weight.dtype))[:, :, : size[0], : size[1]]
 
     @torch.no_grad()
     def inherit(self, other: "Guide") -> None:
@@ -105,6 +99,18 @@ class _Block(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return self.second(self.first(features).relu_()).add_(features)
+
+
+def _enlarged(layer: Any, features: Tensor) -> Tensor:
+    """A 1 × 1 convolution and `_unfold_cells`. On a CPU and without gradients, by bands that stay in the cache."""
+    rows = band_rows(features, layer.out_channels)
+    if rows is None:
+        return _unfold_cells(layer(features))
+    batch, _, height, width = features.shape
+    cells = work_array(features, batch, height, 2, width, layer.out_channels // 2)
+    for band, place in zip(features.permute(0, 2, 3, 1).split(rows, 1), cells.split(rows, 1), strict=True):
+        place.transpose(2, 3).copy_(linear(band, layer.weight.flatten(1), layer.bias).unflatten(3, (2, -1)))
+    return cells.view(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
 
 
 def _unfold_cells(features: Tensor) -> Tensor:

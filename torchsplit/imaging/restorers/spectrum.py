@@ -49,6 +49,7 @@ def solve_near(apply: Callable[[Tensor], Tensor], b: Tensor, response: Tensor, c
     """Conjugate gradients on ``apply(x) = b``, preconditioned by the frequency response that ``apply`` nearly has."""
     root, axes = response.rsqrt(), tuple(range(2, b.ndim))
     if b.is_complex():  # The same steps on the spectrum take half the transforms.
+        root = root.to(b.dtype)  # Or each product would convert it.
         there, back = (partial(transform, dim=axes, norm="ortho") for transform in (torch.fft.fftn, torch.fft.ifftn))
         return back(root * cut_short(lambda v: root * there(apply(back(root * v))), root * there(b), count, reduction))
     found = cut_short(lambda v: filtered(apply(filtered(v, root)), root), filtered(b, root), count, reduction)
