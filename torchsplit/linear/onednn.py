@@ -69,4 +69,4 @@ def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int
 
 def _suits(t: Tensor) -> bool:
     plain = _IS_FAST and is_untraced(t) and t.is_cpu and t.dtype == torch.float32 and is_concrete(t)
-    return plain and torch.backends.mkldnn.enabled and not torch.is_autocast_enabled("cpu")
+    return plain and bool(torch.backends.mkldnn.enabled) and not torch.is_autocast_enabled("cpu")
