@@ -33,8 +33,9 @@ COUNT = 30
 """The conjugate gradients of an earlier stage. The last takes half as many again before its solve."""
 SMOOTHING = 20.0
 """About the prior's response over that of the squared gradient."""
-LAST_SMOOTHING = 4.0
-"""The same for the start of MRI's last solve, which it shortens. The stages before were trained with the other."""
+LAST_SMOOTHING, LAST_FLOOR = 1.0, 8.0
+"""The prior's response is nearly flat, and saying so shortens the start of MRI's last solve. The stages before it were
+trained with the other."""
 MOST_WEIGHT = 1500.0
 """A larger weight would gain little, and slow the conjugate gradients."""
 SEEN = 0.25
@@ -202,9 +203,9 @@ class _Scan:
         misfit = scale(self.unit, self.H.adjoint(self.y - self.H(x)))
         return x + filtered(misfit, 1 / (self.response + per_sample(1 / pull, self.response) + 0.05))
 
-    def near(self, weight: Tensor, smoothing: float = SMOOTHING) -> Tensor:
+    def near(self, weight: Tensor, smoothing: float = SMOOTHING, floor: float = 0.5) -> Tensor:
         """The frequency response that a stage's operator nearly has."""
-        return per_sample(weight, self.response) * self.response + smoothing * self.spectrum.roughness + 0.5
+        return per_sample(weight, self.response) * self.response + smoothing * self.spectrum.roughness + floor
 
     def solve(
         self, C: MonotoneOperator, x: Tensor, weight: Tensor, constraint: Any, thorough: bool, last: bool
@@ -219,7 +220,7 @@ class _Scan:
         count = COUNT + last * COUNT // 2
         with torch.set_grad_enabled(self.exact and not is_start):
             is_tuned = is_start and constraint is None and not self.is_ct
-            near = self.near(weight, LAST_SMOOTHING if is_tuned else SMOOTHING)
+            near = self.near(weight, LAST_SMOOTHING, LAST_FLOOR) if is_tuned else self.near(weight)
             if constraint is None:
                 x = x - solve_near(part, C(x), near, *(last_effort(x, count, 0.003) if is_start else (count, 0.003)))
             else:
