@@ -101,6 +101,23 @@ def test_a_cone_program_is_solved_in_any_units(seed, unit, cost):
     assert_close(solve(cost * slope, M, torch.tensor(unit ** (1 + seed % 2)))[0] / unit, best, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("bound", "inverse", "exact", "values"),
+    [
+        (cp.square, False, torch.square, [1e-2, 30.0, 1e3]),
+        (cp.inv_pos, True, torch.reciprocal, [1e-3, 1.0, 1e3]),
+        (cp.exp, False, torch.exp, [-3.0, 12.0]),
+        (lambda x: cp.matrix_frac(np.ones(2), x * np.eye(2)), True, lambda p: 2 / p, [1e-2, 1e3]),
+    ],
+)
+def test_the_entries_of_one_cone_may_have_unlike_sizes(bound, inverse, exact, values):
+    x, t, p, values = cp.Variable(), cp.Variable(), cp.Parameter(), torch.tensor(values, requires_grad=True)
+    problem = cp.Problem(cp.Minimize(t), [bound(x) <= t, x <= p if inverse else x >= p])
+    found, expected = ts.CvxpyLayer(problem, [p], [t], max_iter=200)(values)[0], exact(values)
+    assert_close(found, expected, rtol=1e-4, atol=0)
+    assert_close(*[torch.autograd.grad(v.sum(), values) for v in (found, expected)], rtol=1e-3, atol=0)
+
+
 def test_a_geometric_program_and_a_problem_without_constraints():
     x, a = cp.Variable(pos=True), cp.Parameter(pos=True)
     (root,) = ts.CvxpyLayer(cp.Problem(cp.Minimize(x + a / x)), [a], [x], gp=True)(torch.tensor([4.0, 9.0]))

@@ -197,3 +197,21 @@ def test_small_linear_programs_in_unlike_units_take_few_iterations():
     D, E = (10 ** (6 * torch.rand(12, size, dtype=A.dtype) - 3) for size in (8, 16))
     q, A = D * torch.randn(12, 8), E[..., None] * A * D[:, None]
     assert ts.solve_qp(torch.zeros(8, 8).double(), q, A, -E, E, max_iter=400).converged.all()
+
+
+def test_rows_that_are_active_but_for_rounding_are_no_measure_of_room():
+    A, x = torch.randn(16, 30, 6).double(), torch.randn(16, 6).double() * torch.tensor([1, 1, 1, 0, 0, 0])
+    A[:, :10, :3] = 0  # All rows meet at x, and these have only zeros in their sums.
+    solution = ts.solve_qp(
+        torch.eye(6).double(), -x - A[:, 10:14].sum(1), A, None, (A @ x[..., None])[..., 0], max_iter=300
+    )
+    assert_close(solution.x, x, atol=1e-6, rtol=0)
+
+
+def test_a_slight_slope_is_proved_endless_in_few_iterations():
+    d = torch.nn.functional.normalize(torch.randn(12, 6, 1).double(), dim=1)
+    F, A, x = torch.randn(12, 3, 6).double(), torch.randn(12, 8, 6).double(), 1000 * torch.randn(12, 6, 1).double()
+    F, A = F - F @ d @ d.mT, -A * (A @ d).sign()
+    with pytest.warns(ts.ConvergenceWarning, match="unbounded"):
+        solution = ts.solve_qp(F.mT @ F, (-F.mT @ F @ x - d)[..., 0], A, None, (A @ x)[..., 0] + 1, max_iter=200)
+    assert solution.status == ["unbounded"] * 12

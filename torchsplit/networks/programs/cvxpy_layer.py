@@ -45,7 +45,7 @@ class CvxpyLayer(nn.Module):
         solver_args: ``eps`` stands for ``tol``, and ``max_iters`` for ``max_iter``. Other solvers' options are ignored.
         tol: the relative tolerance, as for a `QuadraticProgram`.
         max_iter: the most iterations.
-        polish: finish by Newton's steps. Without it, only ADMM runs.
+        polish: finish by Newton or interior-point steps. Without it, only ADMM runs.
 
     Example:
         >>> import cvxpy as cp

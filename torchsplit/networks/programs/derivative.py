@@ -14,7 +14,7 @@ from ..engine.loop import Advice, iterate
 from ..engine.options import Options
 from .cones import Frame
 from .equilibrated_admm import Optimality, ProgramPlan
-from .newton import ENTRIES
+from .finishing import ENTRIES
 from .polish import active_rows, solve_conditions
 from .program import Point, Program
 from .systems import Dense, Sparse
@@ -51,9 +51,11 @@ def _by_factoring(
     _, slopes, turn, back = program.sets.frame(point.z + step * point.y)
     A = turn(program.matrices.A.mT.expand(len(gx), -1, -1)).mT
     active = (slopes < 1 - 1e-10) & ((A.abs().amax(2) > 1e-13) | (slopes > 0))
-    give, side = torch.where(active, step * slopes / (1 - slopes), 0), active * turn(gy[:, None])[:, 0]
-    u, v, settled = solve_conditions(Dense(program.matrices.P, A), active, gx, side, 0 * gx, 0 * gy, give)
-    return u, back(v[:, None])[:, 0], settled
+    give, side = torch.where(active, slopes / (1 - slopes), 0), active * turn(gy[:, None])[:, 0]
+    # With the cost times the step, the multipliers have the units of the rows.
+    matrices = Dense(step[..., None] * program.matrices.P, A)
+    u, v, settled = solve_conditions(matrices, active, step * gx, side, 0 * gx, 0 * gy, give)
+    return u, back(v[:, None])[:, 0] / step, settled
 
 
 def _by_iterating(

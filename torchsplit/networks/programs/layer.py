@@ -111,7 +111,7 @@ def solve_data(
         kept: the caller's.
         eps: the precisions in which ``P`` and the rest were given.
         options: the tolerance and the most iterations.
-        polish: whether to take Newton's steps.
+        polish: whether to finish by second-order steps.
         start: ``x``, ``y`` and the step, or the first few of them.
         name: the caller's, for warnings.
     """

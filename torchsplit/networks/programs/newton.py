@@ -1,8 +1,8 @@
-"""Finishing a conic program: the method of multipliers, with semismooth Newton steps (Zhao, Sun and Toh, 2010).
+"""The method of multipliers for a conic program, with semismooth Newton steps (Zhao, Sun and Toh, 2010).
 
 For multipliers ``ȳ`` and a step ``γ``, the convex function ``½xᵀPx + qᵀx + dist(Ax + γȳ, C)²/2γ`` has the gradient
 ``Px + q + Aᵀy``, where ``y`` is the normal part of ``Ax + γȳ``, over ``γ``. Once that gradient is small, ``y`` replaces
-``ȳ`` and the step shrinks. This is an acceleration: its result is tested as any other point is.
+``ȳ`` and the step shrinks.
 """
 
 from typing import NamedTuple
@@ -12,14 +12,9 @@ from torch import Tensor
 
 from ...spaces import select
 from .cones import Frame
-from .optimality import residuals
 from .program import Point, Program
-from .systems import Sparse
 
-MOST_STEPS = 40
 TRIALS = 6
-ENTRIES = 2**22
-"""Samples are taken together until their turned matrices have this many entries."""
 FIRST, SHRINK, INNER, TRUST = 0.1, 0.25, 0.5, 0.3
 
 
@@ -33,37 +28,26 @@ class _Search(NamedTuple):
     caution: Tensor
 
 
-def finished(program: Program, point: Point, step: Tensor, tol: float) -> tuple[Point, Tensor, Tensor]:
-    """The best point that was met on the way to well below ``tol``, its residual, and the steps that it took."""
-    n, m = program.reduced.q.shape[1], program.reduced.weights.shape[1]
-    chunks = torch.arange(len(step), device=step.device).split(max(1, ENTRIES // (n * (n + m))))
-    points, *rest = zip(
-        *[_finished(program.only(some), point.only(some), step[some], tol) for some in chunks], strict=True
-    )
-    return Point(*map(torch.cat, zip(*points, strict=True))), torch.cat(rest[0]), torch.cat(rest[1])
+class Newton:
+    """A search on dense matrices, from a point and a step of ADMM, for a residual of ``aim``."""
 
+    def __init__(self, program: Program, point: Point, step: Tensor, aim: float) -> None:
+        floor = min(max(1e-14 / aim, 1e-7), 1e-3)  # Rounding leaves the multipliers an error of eps/γ.
+        self.program, self.step = program, step
+        self.search = _Search(point.x, point.y, FIRST * step, floor * step, TRUST + 0 * step)
 
-def _finished(program: Program, best: Point, step: Tensor, tol: float) -> tuple[Point, Tensor, Tensor]:
-    least, counts, aim = residuals(program, best).worst, torch.zeros_like(step).long(), max(tol / 30, 1e-13)
-    x, _, y = program.restricted(best)
-    # Rounding leaves the multipliers an error of eps/γ.
-    step, floor = step[:, None], min(max(1e-14 / aim, 1e-7), 1e-3)
-    search, samples = _Search(x, y, FIRST * step, floor * step, TRUST + 0 * step), torch.arange(len(x), device=x.device)
-    going = torch.ones_like(least, dtype=torch.bool)
-    for _ in range(MOST_STEPS):
-        search, point = _advance(program.reduced, search, step)
-        worst = residuals(program, point := program.lifted(point)).worst
-        better, last = going & (worst < least[samples]), least[samples]
-        best = best.updated(samples[better], point.only(better))
-        least[samples[better]], counts[samples] = worst[better], counts[samples] + going
-        going = going & (worst > aim) & ((last > tol) | (worst < last / 2))
-        if not (left := int(going.sum())):
-            break
-        if left <= 0.7 * len(going):
-            some = going.nonzero()[:, 0]
-            program, search = program.only(some), _Search(*[t[some] for t in search])
-            samples, going, step = samples[some], going[some], step[some]
-    return best, least, counts
+    def keep(self, program: Program, samples: Tensor) -> None:
+        """Go on with some samples, whose program this is."""
+        self.program, self.step, self.search = program, self.step[samples], _Search(*[t[samples] for t in self.search])
+
+    def has_run_off(self) -> Tensor:
+        """Never, since each move is kept short."""
+        return torch.zeros_like(self.step[:, 0], dtype=torch.bool)
+
+    def advance(self) -> Point:
+        """The point after one more step."""
+        self.search, point = _advance(self.program, self.search, self.step)
+        return point
 
 
 def _advance(program: Program, search: _Search, even: Tensor) -> tuple[_Search, Point]:
@@ -104,9 +88,6 @@ def _advance(program: Program, search: _Search, even: Tensor) -> tuple[_Search, 
 
 
 def _direction(program: Program, frame: Frame, steps: Tensor, shift: Tensor, gradient: Tensor) -> Tensor:
-    if isinstance(program.matrices, Sparse):  # Its rows are those of a box.
-        rows = zip(((1 - frame.slopes) / steps).sqrt(), shift.flatten().tolist(), gradient, strict=True)
-        return -torch.stack([program.matrices.system(1.0, weights, least)(g) for weights, least, g in rows])
     A = program.matrices.A
     root = frame.turn(A.mT.expand(len(steps), -1, -1)) * ((1 - frame.slopes) / steps).sqrt()[:, None]
     hessian = torch.baddbmm(program.matrices.P, root, root.mT)

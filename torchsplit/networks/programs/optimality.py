@@ -53,7 +53,8 @@ def residuals(program: Program, point: Point) -> Residuals:
 def meets_rows(program: Program, point: Point, tol: float) -> Tensor:
     """Whether the rows are met to ``√tol`` of the room that the slack ones have, which no offset changes."""
     image, z = program.matrices.image(point.x), point.z
-    room = typical(torch.minimum(z - program.sets.low, program.sets.high - z).nan_to_num(0, 0, 0))
+    room = torch.minimum(z - program.sets.low, program.sets.high - z).nan_to_num(0, 0, 0)
+    room = typical(room * (room > 1e-12 * z.abs().amax(1, keepdim=True)))  # Less is the rounding of an active row.
     terms = Sizes().through(program.matrices.image, point.x.abs(), point.x)
     return ((image - z).abs() <= tol**0.5 * room.where(room > 0, torch.inf) + max(1e-10, 2 * program.eps) * terms).all(
         1

@@ -19,7 +19,7 @@ def solve_conditions(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``Px + Aᵀy = force`` and ``Ax − give·y = side`` on the active rows, nearest the given ``x`` and ``y``.
 
-    The last result says whether each sample's ``x`` has settled. Along a flat direction it grows with each refinement.
+    The last result says whether each sample has settled. Along a flat direction, ``x`` grows with each refinement.
     """
     data = [active, force, side, x.clone(), y * active, *([] if give is None else [give])]
     settled = torch.zeros_like(active[:, 0])
@@ -49,7 +49,7 @@ def _refined(
     give: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     n, size = x.shape[1], torch.cat([force, side * active], 1).abs().amax(1, keepdim=True)
-    change = torch.zeros_like(x)
+    change = torch.zeros_like(torch.cat([x, y], 1))
     for step in range(count + 1):
         rest = side - matrices.image(x) if give is None else side - matrices.image(x) + give * y
         error = torch.cat([force - matrices.curve(x) - matrices.back(y), rest * active], 1)
@@ -58,7 +58,8 @@ def _refined(
             break
         change = solve(error) * going
         x, y = x + change[:, :n], y + change[:, n:] * active
-    steady = ~going[:, 0] | (change[:, :n].abs() <= 1e-3 * x.abs().amax(1, keepdim=True) + 1e-6 * size).all(1)
+    room = torch.cat([t.abs().amax(1, keepdim=True).expand_as(t) for t in (x, y)], 1)
+    steady = ~going[:, 0] | (change.abs() <= 1e-3 * room + 1e-6 * size).all(1)
     return x, y, steady & (error.abs() <= tol * size).all(1)
 
 

@@ -10,10 +10,10 @@ from ...iterations.core.refinements import balancing_factor
 from ...spaces import select
 from ..engine.loop import Advice, Loop, Situation
 from ..engine.options import Options
-from ..engine.run import Change, Run, Status, Verdict
-from . import newton
+from ..engine.run import Certificates, Change, Run, Status, Verdict
 from .certificates import infeasibility, recession
 from .equilibrated_admm import Optimality, ProgramPlan
+from .finishing import MOST_STEPS, finished
 from .optimality import backward_error, meets_rows, origin, residuals
 from .polish import active_rows, polished
 from .program import Point, Program, quantised
@@ -62,7 +62,7 @@ class Solver:
         self.program, self.tol, self.polish, self.outcome = program, tol, polish, _nothing_done(start, step)
         self.changes, self.count, self.warm = torch.zeros_like(step), 0, warm and polish
         self.patience = _patience(program) if polish else torch.inf
-        self.newton_from = torch.full_like(step, self.patience)
+        self.finish_from = torch.full_like(step, self.patience)
 
     def solve(self, budget: Tensor) -> Outcome:
         """Iterate, polish and judge.
@@ -81,7 +81,7 @@ class Solver:
             going = self._refused()
             going = self._refused() if self._rest(going) else going
             # The count has grown for as long as any sample went on, so the refused ones begin one of their own.
-            self.count, self.newton_from = FIRST_ROUND, torch.full_like(self.newton_from, self.patience)
+            self.count, self.finish_from = FIRST_ROUND, torch.full_like(self.finish_from, self.patience)
         self._iterate(going, budget, strict=True)
         if not self.program.is_conic:
             self._refine(strict=True)
@@ -108,7 +108,7 @@ class Solver:
             stage = Round(self, samples, strict)
             length = max(FIRST_ROUND, 3 * self.count) if apart and not strict else torch.inf
             outcome, active = stage.run((budget - self.outcome.run.iterations)[samples], length)
-            self.changes[samples], self.newton_from[samples] = stage.changes, stage.newton_from
+            self.changes[samples], self.finish_from[samples] = stage.changes, stage.finish_from
             self.outcome, going = _merged(self.outcome, samples, outcome), going.index_put((samples,), active)
             self.count += 0 if strict else int(length)
 
@@ -182,21 +182,33 @@ def judge(plan: Any, state: Tensor, point: Point, passed: Tensor, stuck: Any, to
     doubted = passed & (residuals(program, point).worst > 1e-12) if strict else torch.zeros_like(passed)
     if (doubted := doubted if stuck is None else doubted | stuck).any():
         now, later = plan.point(state), plan.point(plan.advance(State(state)).point)
-        apart, y = infeasibility(program, now.x, later.y - now.y, doubted)
-        verdict = verdict.with_certificate(apart, Status.INFEASIBLE, y * program.rows)
-        if not program.only_confines:
-            endless, d = recession(program, later.x - now.x, doubted & ~apart)
-            verdict = verdict.with_certificate(endless, Status.UNBOUNDED, d * program.columns)
+        verdict = _certified(verdict, program, now.x, later.x - now.x, later.y - now.y, doubted)
     return verdict
 
 
+def _certified(verdict: Verdict, program: Program, x: Tensor, dx: Tensor, dy: Tensor, samples: Tensor) -> Verdict:
+    """The verdict with the certificates that these samples' drift leads to."""
+    apart, y = infeasibility(program, x, dy, samples)
+    verdict = verdict.with_certificate(apart, Status.INFEASIBLE, y * program.rows)
+    if program.only_confines:
+        return verdict
+    endless, d = recession(program, dx, samples & ~apart)
+    return verdict.with_certificate(endless, Status.UNBOUNDED, d * program.columns)
+
+
 class _Loop(Loop):
-    """A loop that ends after the first review from a given count on."""
+    """A loop that ends after the first review from a given count on, and takes the certificates of its offers."""
 
     length: float
+    proved: Certificates
 
     def _review(self) -> bool:
-        return super()._review() and self.count < self.length
+        going = super()._review()
+        if self.proved:
+            self.run.hopeless |= self.proved
+            self.active[list(self.proved)] = False
+            going = bool(self.active.any())
+        return going and self.count < self.length
 
 
 class Round:
@@ -206,9 +218,10 @@ class Round:
         self.program, self.start = solver.program.only(samples), solver.outcome.point.only(samples)
         self.tol, self.polish, self.count, self.strict = solver.tol, solver.polish, solver.count, strict
         self.step, self.changes = solver.outcome.step[samples], solver.changes[samples]
-        self.newton_from, self.tried = solver.newton_from[samples], self.step.new_tensor(torch.nan)
+        self.finish_from, self.tried = solver.finish_from[samples], self.step.new_tensor(torch.nan)
         if not strict:  # The backward error is often a hundred times the residual, and a refusal costs a round.
             self.tol = min(self.tol, self.tol**0.5 / 200)
+        self.proved: Certificates = {}
         self.at_once = solver.warm and not solver.count and not strict
 
     def run(self, budget: Tensor, length: float) -> tuple[Outcome, Tensor]:
@@ -217,10 +230,10 @@ class Round:
             ProgramPlan(self.program, self.step),
             Options(self.tol, int(budget.max()), check_every=CHECK_EVERY),
         )
-        offers = [self._polish] * (self.polish and self.program.is_separable) + [self._newton, self._balance]
+        offers = [self._polish] * (self.polish and self.program.is_separable) + [self._finish, self._balance]
         advice = Advice(Optimality(), self._judge, tuple(offers), self._review, doubt_from=60 - self.count)
         loop = _Loop(plan, State(plan.at(self.start)), options, advice, budget)
-        loop.length, loop.waiting = length, loop.waiting if self.strict else None
+        loop.length, loop.proved, loop.waiting = length, self.proved, loop.waiting if self.strict else None
         run, active = loop.finish(None), loop.active & (loop.count >= length)
         return Outcome(run, cast(ProgramPlan, loop.plan).point(run.point), self.step), active & run.residual.isfinite()
 
@@ -241,11 +254,7 @@ class Round:
         factor = balancing_factor(found.primal, (error, size)).clamp(0.01, 100)
         step = quantised((self.step * factor).clamp(1e-8 * first, 1e8 * first))
         uneven = now.active & ((step / self.step).log2().abs() >= 2) & (self.changes < MOST_CHANGES) & (now.spent > 1)
-        if not uneven.any():
-            return None
-        self.changes, self.step = self.changes + uneven, torch.where(uneven, step, self.step)
-        plan = ProgramPlan(self.program, self.step)
-        return Change(uneven, plan.at(point), 0, plan)
+        return self._change(uneven, point, step) if uneven.any() else None
 
     def _polish(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
         """Solve for the active rows, where they have changed since the last try and the point is near enough."""
@@ -276,20 +285,32 @@ class Round:
             fresh = fresh & ~solved & (changes > 0) & (changes <= MOST_SWAPS * (1 + cheap))
         return Change(found, plan.at(best)) if found.any() else None
 
-    def _newton(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
-        """Try Newton's steps, and again whenever the count has grown fourfold. They count as iterations."""
+    def _finish(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
+        """Try second-order steps, and again whenever the count has grown fourfold. They count as iterations."""
         count = self.count + now.spent
-        due = now.active & (self.newton_from <= count) & (now.left > newton.MOST_STEPS)
+        due = now.active & (self.finish_from <= count) & (now.left > MOST_STEPS) & (self.changes < MOST_CHANGES)
         if not due.any():
             return None
         samples, point = due.nonzero()[:, 0], plan.point(state)
-        best, worst, steps = newton.finished(
-            self.program.only(samples), point.only(samples), self.step[samples], self.tol
+        tol = self.tol / 1000 if self.strict else self.tol  # What the verdict has refused must become more exact.
+        best, worst, steps, step, drift = finished(
+            self.program.only(samples), point.only(samples), self.step[samples], max(tol, 1e-13), now.left[samples]
         )
-        self.newton_from = torch.where(due, 4 * count, self.newton_from)
+        if (off := due.index_put((samples,), (drift.x.any(1) | drift.y.any(1)) & (worst > tol))).any():
+            dx, _, dy = point.updated(samples, drift)
+            self.proved |= _certified(Verdict(0 * now.left, None, {}), self.program, point.x, dx, dy, off).hopeless
+        self.finish_from = torch.where(due, 4 * count, self.finish_from)
         better = due.index_put((samples,), worst <= (now.residual[samples] / 10).clamp_min(self.tol))
         steps = torch.zeros_like(now.left).index_put((samples,), steps)
-        return Change(better, plan.at(point.updated(samples, best)), steps)
+        change = self._change(better, point.updated(samples, best), self.step.index_put((samples,), step))
+        return change._replace(iterations=steps)
+
+    def _change(self, samples: Tensor, point: Point, step: Tensor) -> Change:
+        """Have these samples go on from a point, at their new steps."""
+        step = torch.where(samples, step, self.step)
+        self.changes, self.step = self.changes + (step != self.step), step
+        plan = ProgramPlan(self.program, step)
+        return Change(samples, plan.at(point), 0, plan)
 
 
 def _pattern(program: Program, point: Point) -> Tensor:
@@ -298,11 +319,11 @@ def _pattern(program: Program, point: Point) -> Tensor:
 
 
 def _patience(program: Program) -> float:
-    """The count from which Newton's steps pay. One costs about as much as an iteration for every few unknowns."""
+    """The count from which second-order steps pay. One costs about as much as an iteration for every few unknowns."""
     if not program.is_conic or (isinstance(program.matrices, Sparse) and not program.is_box):
         return torch.inf
     n = program.reduced.q.shape[1]
-    return 100 + 2 * n if program.is_box else n / 3
+    return n / 3 + FIRST_ROUND * program.is_box
 
 
 def _nothing_done(start: Point, step: Tensor) -> Outcome:

@@ -134,8 +134,8 @@ class Dense:
         K = P.new_zeros(len(active), n + count, n + count)
         K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = P, rows, rows.mT
         K.diagonal(0, 1, 2).add_(REGULARISATION * torch.cat([kept.new_ones(len(kept), n), -torch.ones_like(kept)], 1))
-        if give is not None:
-            K.diagonal(0, 1, 2)[:, n:] -= give.gather(1, order)
+        if give is not None:  # A cone's side may be nearly parallel to an unknown, which more than this would drown.
+            K.diagonal(0, 1, 2)[:, n:] = -give.gather(1, order) - 1e-4 * REGULARISATION
         lu, pivots, _ = torch.linalg.lu_factor_ex(K)
 
         def solve(u: Tensor) -> Tensor:
@@ -201,6 +201,13 @@ class Sparse(Dense):
 
         n, rows = self.P.shape[0], (diags(weights.numpy()) @ self.A)[weights.numpy() > 0]
         return SparseForm.of(n, gamma * self.P, rows).plus(SparseForm.of(n, shift)).solver()
+
+    def stiffness(self, weights: Tensor, shift: float) -> Solver:
+        """The inverse of nearly ``P + AᵀW²A + shift·I``, or NaN where rounding has made that singular."""
+        try:
+            return self.system(1.0, weights, shift)
+        except RuntimeError:
+            return lambda u: u * torch.nan
 
     def _factor(self, gamma: float, weights: Tensor) -> Solver:
         return self.system(gamma, weights, DAMPING)
