@@ -118,6 +118,13 @@ def test_the_entries_of_one_cone_may_have_unlike_sizes(bound, inverse, exact, va
     assert_close(*[torch.autograd.grad(v.sum(), values) for v in (found, expected)], rtol=1e-3, atol=0)
 
 
+def test_a_semidefinite_program_that_is_only_just_infeasible_ends_in_a_warning():
+    X, p = cp.Variable((3, 3), PSD=True), cp.Parameter()
+    solve = ts.CvxpyLayer(cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 0] == p, X[0, 1] == 1]), [p], [X], max_iter=200)
+    with pytest.warns(ts.ConvergenceWarning):
+        assert solve.solve(torch.tensor([-1e-3, 0.0, 1e-2])).converged.tolist() == [False, False, True]
+
+
 def test_a_geometric_program_and_a_problem_without_constraints():
     x, a = cp.Variable(pos=True), cp.Parameter(pos=True)
     (root,) = ts.CvxpyLayer(cp.Problem(cp.Minimize(x + a / x)), [a], [x], gp=True)(torch.tensor([4.0, 9.0]))

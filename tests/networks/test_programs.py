@@ -13,7 +13,10 @@ from torch.testing import assert_close
 
 import torchsplit as ts
 from torchsplit.linear.factored import lu_solver
-from torchsplit.networks.programs.systems import Sparse
+from torchsplit.networks.programs.optimality import meets_rows
+from torchsplit.networks.programs.program import Point, Program, Rows
+from torchsplit.networks.programs.scaling import Scaling
+from torchsplit.networks.programs.systems import Dense, Sparse
 
 pytestmark = pytest.mark.filterwarnings("error::torchsplit.ConvergenceWarning")
 INF = torch.inf
@@ -199,13 +202,11 @@ def test_small_linear_programs_in_unlike_units_take_few_iterations():
     assert ts.solve_qp(torch.zeros(8, 8).double(), q, A, -E, E, max_iter=400).converged.all()
 
 
-def test_rows_that_are_active_but_for_rounding_are_no_measure_of_room():
-    A, x = torch.randn(16, 30, 6).double(), torch.randn(16, 6).double() * torch.tensor([1, 1, 1, 0, 0, 0])
-    A[:, :10, :3] = 0  # All rows meet at x, and these have only zeros in their sums.
-    solution = ts.solve_qp(
-        torch.eye(6).double(), -x - A[:, 10:14].sum(1), A, None, (A @ x[..., None])[..., 0], max_iter=300
-    )
-    assert_close(solution.x, x, atol=1e-6, rtol=0)
+@pytest.mark.parametrize(("miss", "met"), [(1e-14, True), (0.1, False)])
+def test_rows_that_are_active_but_for_rounding_are_no_measure_of_room(miss, met):
+    x, identity = torch.tensor([[20, 1e-14, 1e-14, 1e-14, -miss]], dtype=torch.float64), torch.eye(5).double()
+    program = Program(Scaling(Dense(identity, identity), [(5, 1)], 0), -x, [Rows(ts.Box(0.0).prepare(x), 0 * x)], 2e-16)
+    assert meets_rows(program, Point(x, x.relu(), 0 * x), 1e-6) == met
 
 
 def test_a_slight_slope_is_proved_endless_in_few_iterations():

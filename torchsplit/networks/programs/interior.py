@@ -124,7 +124,8 @@ class InteriorPoint:
     def _point(self, steps: Tensor) -> Point:
         """A point nearby whose multipliers are exactly normal to the sets, by a projection at these steps."""
         (x, s, u, *_), (low, high, _, _) = self.path, self.program.sets
-        s = self._each([torch.relu, *[cones.project for cones in self.cones]], v := s - steps * u)
+        v = s - steps * u
+        s = self._each([torch.relu, *[cones.project for cones in self.cones]], v.nan_to_num(0, 0, 0))
         y, z = self._rows((v - s) / steps).where(low != high, -self._rows(u)), self.program.matrices.image(x)
         z = torch.where(y > 0, high, torch.where(y < 0, low, z.clamp(low, high)))
         return Point(x, z.index_copy(1, self.rows[self.lines :], (self.b + s)[:, self.lines :]), y)
