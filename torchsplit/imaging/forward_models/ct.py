@@ -172,14 +172,22 @@ class FanBeamCT(Projector):
         self.taps = max(2, math.ceil(2 * self._focus / (self._source - radius) * max(1.0, slope) * 1.0001))
         self._bound_norm(2 * math.ceil(self._focus * slope) if detectors is None else detectors)
 
+    def normal(self, x: Tensor) -> Tensor:
+        """Working out the footprints is most of the cost, so each serves both ways."""
+        self._check(x, self.size, "images")
+        if self._streams(x):
+            return super().normal(x)
+        parts = (self._collect(self._cast(x, *footprint), *footprint) for footprint in self._footprints(x))
+        return sum(parts, next(parts))
+
     def _shadow(self, cos: Tensor, sin: Tensor, rows: Tensor, columns: Tensor, offset: Tensor) -> Shadow:
-        depth = (self._source - cos * rows) - sin * columns
-        slope, zoom = (cos * columns - sin * rows) / depth, self._focus / depth
+        depth = torch.addcmul((-cos * rows).add_(self._source), -sin, columns)
+        slope, zoom = torch.addcmul(cos * columns, -sin, rows).div_(depth), depth.reciprocal_().mul_(self._focus)
         # Joseph's triangle for the ray through the pixel, but no narrower than a detector that is wider than a pixel.
-        width = zoom * torch.maximum((cos + slope * sin).abs(), (slope * cos - sin).abs())
-        area = self.pixel_size * zoom * (1 + slope**2).sqrt()
-        gain = zoom * (self._source / self.pixel_size) / depth
-        return Shadow(self._focus * slope + offset, width.clamp(self._least, self.taps / 2), area, gain)
+        width = torch.maximum((slope * sin).add_(cos).abs_(), (slope * cos).sub_(sin).abs_()).mul_(zoom)
+        area = slope.square().add_(1).sqrt_().mul_(zoom).mul_(self.pixel_size)
+        gain = zoom.square().mul_(self._source / (self.pixel_size * self._focus))
+        return Shadow(torch.add(offset, slope, alpha=self._focus), width.clamp_(self._least, self.taps / 2), area, gain)
 
     def _rays(self, angles: Tensor, offset: float) -> tuple[Tensor, Tensor]:
         position = torch.arange(self.detectors, dtype=angles.dtype, device="cpu") - (self.detectors - 1) / 2 - offset

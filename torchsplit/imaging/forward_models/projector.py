@@ -49,6 +49,7 @@ class Projector(LinearOperator):
 
     taps = 2
     """The most detectors that a pixel reaches."""
+    pixel_size = 1.0
     _kept: tuple[Footprint, ...] | None = None
     _geometry: Tensor
 
@@ -199,14 +200,8 @@ class Projector(LinearOperator):
         ones = torch.ones(self.batch, 1, *self.size, dtype=torch.float32, device=self._geometry.device)
         # In single precision a weight errs by a few roundings of a position, and a sum by one for each term.
         rounding = 1 + 16 * torch.finfo(torch.float32).eps * (sum(self.size) + detectors + self.views)
-        ready = self.prepare(ones)
-        chords = ready(ones)
-        unit = float(chords.max()) or 1.0  # Physical lengths may be tiny, and their squares tinier.
-
-        def normal(v: Tensor) -> Tensor:
-            return ready.adjoint((chords if v is ones else ready(v)) / unit) / unit
-
-        bound = collatz_bound(normal, ones, steps=2 if self._is_small() else 0)
+        ready, unit = self.prepare(ones), self.pixel_size  # Physical lengths may be tiny, and their squares tinier.
+        bound = collatz_bound(lambda v: ready.normal(v / unit) / unit, ones, steps=2 if self._is_small() else 0)
         self._bound = rounding * unit * float(bound)
 
     def _streams(self, t: Tensor) -> bool:
@@ -215,27 +210,30 @@ class Projector(LinearOperator):
         return large and t.requires_grad and is_untraced(t.detach())
 
     def _project(self, x: Tensor) -> Tensor:
-        pixels, pieces, taps = x.flatten(2).unsqueeze(2), [], self.taps
-        for first, weights in self._footprints(x):
-            first = first.expand(*x.shape[:2], -1, -1)
-            zeros = x.new_zeros(*first.shape[:3], self.detectors + taps + 1)
-            sums = [zeros.scatter_add(3, first, weight * pixels) for weight in weights]
-            shifted = [part.narrow(3, taps - k, self.detectors) for k, part in enumerate(sums)]
-            pieces.append(sum(shifted[1:], shifted[0]))
-        return torch.cat(pieces, 2)
+        return torch.cat([self._cast(x, *footprint) for footprint in self._footprints(x)], 2)
 
     def _spread(self, y: Tensor) -> Tensor:
-        padded, start = pad(y, (self.taps, self.taps)), 0
-        pixels = y.new_zeros(*y.shape[:2], self.size[0] * self.size[1])
+        pixels, start = y.new_zeros(*y.shape[:2], *self.size), 0
         for first, weights in self._footprints(y):
-            rows = padded.narrow(2, start, first.shape[2])
+            pixels = pixels + self._collect(y.narrow(2, start, first.shape[2]), first, weights)
             start += first.shape[2]
-            first = first.expand(*y.shape[:2], -1, -1)
-            values = weights[0] * rows.gather(3, first)
-            for k in range(1, self.taps):
-                values = torch.addcmul(values, weights[k], rows[..., k:].gather(3, first))
-            pixels = pixels + values.sum(2)
-        return pixels.unflatten(2, self.size)
+        return pixels
+
+    def _cast(self, x: Tensor, first: Tensor, weights: list[Tensor]) -> Tensor:
+        """The views that a footprint is for."""
+        pixels, first = x.flatten(2).unsqueeze(2), first.expand(*x.shape[:2], -1, -1)
+        zeros = x.new_zeros(*first.shape[:3], self.detectors + self.taps + 1)
+        sums = [zeros.scatter_add(3, first, weight * pixels) for weight in weights]
+        shifted = [part.narrow(3, self.taps - k, self.detectors) for k, part in enumerate(sums)]
+        return sum(shifted[1:], shifted[0])
+
+    def _collect(self, views: Tensor, first: Tensor, weights: list[Tensor]) -> Tensor:
+        """The adjoint of `_cast`."""
+        rows, first = pad(views, (self.taps, self.taps)), first.expand(*views.shape[:2], -1, -1)
+        values = weights[0] * rows.gather(3, first)
+        for k in range(1, self.taps):
+            values = torch.addcmul(values, weights[k], rows[..., k:].gather(3, first))
+        return values.sum(2).unflatten(2, self.size)
 
     def _check(self, x: Tensor, shape: tuple[int, ...], what: str) -> None:
         name = type(self).__name__
@@ -265,10 +263,14 @@ class Projector(LinearOperator):
 
     def _footprint(self, shadow: Shadow) -> Footprint:
         # The row has idle entries at each end, for the pixels that miss it.
-        start = (shadow.position + (self.detectors + self.taps + 1) / 2).clamp(0, self.detectors + self.taps)
-        first = start.floor()
-        distance, height = start - first + (self.taps / 2 - 1), shadow.area / shadow.width**2
-        return first.long(), [(shadow.width - (distance - k).abs()).clamp_min(0) * height for k in range(self.taps)]
+        start = (shadow.position + (self.detectors + self.taps + 1) / 2).clamp_(0, self.detectors + self.taps)
+        first, past, height = start.long(), start.frac_(), shadow.area / shadow.width**2
+        weights = []
+        for k in range(self.taps):  # Only the middle one of an odd number can lie on either side of the pixel.
+            ahead = k + 1 - self.taps / 2
+            distance = ahead - past if ahead >= 1 else past - ahead if ahead <= 0 else (past - ahead).abs_()
+            weights.append(torch.sub(shadow.width, distance).relu_().mul_(height))
+        return first, weights
 
 
 class _Linear(torch.autograd.Function):

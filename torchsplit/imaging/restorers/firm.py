@@ -126,7 +126,7 @@ class FirmRestorer(Restorer):
                 tol = network.tol / 2 * (20 * level).clamp(0.3, 1)  # Faint noise leaves less room for error.
                 if data.operator is None and not isinstance(self.prior.B, PooledClip):
                     # With orthogonal filters this is nearly one shrinkage of each response, which saves a few passes.
-                    x = x - (start := prior.prepare(x))(x / start.lipschitz)
+                    x = x - (start := prior.prepare(x))(x / (0.75 * start.lipschitz))
                 # Orthogonal filters have a flat response, and with an operator theirs says little about the whole.
                 if data.operator is None and isinstance(self.prior.B, PooledClip):
                     gain = 1 / (1 + STIFF_SHARE * _response(self.prior.L.prepare(x).weight, x))
