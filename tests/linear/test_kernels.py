@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
+import torchsplit as ts
 from torchsplit.linear import memory, onednn
 
 needs_onednn = pytest.mark.skipif(not onednn._IS_FAST, reason="needs oneDNN on x86")
@@ -40,3 +41,17 @@ def test_a_work_array_is_aligned_and_holds_its_values(dtype, monkeypatch):
     array = memory.work_array(values, 3, 5, 7).copy_(values)
     assert array.data_ptr() % 64 == 0
     assert_close(array, values, atol=0, rtol=0)
+
+
+@needs_onednn
+def test_a_large_bank_takes_the_tiles_for_its_adjoint_and_its_gradient(monkeypatch):
+    calls, convolve = [], onednn._convolve
+    monkeypatch.setattr(onednn, "_convolve", lambda *args: calls.append(1) or convolve(*args))
+    weight, x = torch.randn(48, 1, 5, 5, requires_grad=True), torch.randn(2, 1, 44, 44, requires_grad=True)
+    ours = ts.Convolution(weight, boundary="valid").normal(x)
+    plain = F.conv_transpose2d(F.conv2d(x.double(), weight.double()), weight.double()).float()
+    for found, expected in zip(
+        *[(t, *torch.autograd.grad(t.square().sum(), (x, weight))) for t in (ours, plain)], strict=True
+    ):
+        assert (found - expected).norm() < 1e-5 * expected.norm()
+    assert len(calls) == 2

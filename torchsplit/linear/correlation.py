@@ -22,6 +22,12 @@ LARGE = 2**17
 MOST_TAPS = 64
 """On a CPU the adjoint is a matrix product from this many responses, if a filter has no more taps than this."""
 
+MOST_EAGER_TAPS = 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else MOST_TAPS
+"""With AVX-512 a convolution runs at twice the rate and the product may not, so the convolution wins sooner."""
+
+MOST_TILED = 2**17
+"""In pixels. Beyond this the planes of `Tiles` leave the cache."""
+
 BAND = 2**20
 """How many numbers that product makes at a time."""
 
@@ -84,12 +90,12 @@ def _respond(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def _spread(u: Tensor, weight: Tensor, shifted: Tensor) -> Tensor:
-    if Tiles.suit(u, weight) and u.numel() >= LARGE:
+    if Tiles.suit(u, weight) and LARGE <= u.numel() <= MOST_TILED * len(weight):
         return Tiles(weight)(u).contiguous()
     if u.is_cpu and u.ndim == 4 and math.prod(weight.shape[1:]) <= MOST_TAPS and not torch.compiler.is_exporting():
         if torch.compiler.is_compiling():
             return torch.ops.torchsplit.scatter(u, weight)
-        if u.numel() >= LARGE:
+        if u.numel() >= LARGE and math.prod(weight.shape[1:]) <= MOST_EAGER_TAPS:
             return _scatter(u, weight)
     steps, kernel, dims = strides(weight), weight.shape[2:], u.ndim - 2
     sizes = _spread_shape(u, weight)[2:]

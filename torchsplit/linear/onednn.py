@@ -12,6 +12,8 @@ from .inputs import is_untraced
 
 LANES = 16
 """The output channels that a convolution makes at once. Fewer take as long."""
+FEWEST_TAPS = 1000
+"""With fewer in the whole bank, moving the tiles' planes costs more than the tiles save."""
 SMALLEST = 2**16
 """A product of fewer numbers than this is not worth a convolution's set-up."""
 
@@ -38,7 +40,9 @@ class Tiles:
     @staticmethod
     def suit(x: Tensor, weight: Tensor) -> bool:
         """Whether they serve these filters, for images or responses like ``x``."""
-        return _suits(x) and x.ndim == 4 and weight.shape[1] <= 4 and is_untraced(weight)
+        return (
+            _suits(x) and x.ndim == 4 and weight.shape[1] <= 4 and weight.numel() >= FEWEST_TAPS and is_untraced(weight)
+        )
 
     def __call__(self, u: Tensor) -> Tensor:
         (a, b), (_, down, across) = self.tiles.shape[2:], self.counts
