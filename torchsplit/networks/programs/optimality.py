@@ -55,10 +55,10 @@ def meets_rows(program: Program, point: Point, tol: float) -> Tensor:
     image, z = program.matrices.image(point.x), point.z
     room = torch.minimum(z - program.sets.low, program.sets.high - z).nan_to_num(0, 0, 0)
     room = typical(room * (room > 1e-12 * z.abs().amax(1, keepdim=True)))  # Less is the rounding of an active row.
-    terms = Sizes().through(program.matrices.image, point.x.abs(), point.x)
-    return ((image - z).abs() <= tol**0.5 * room.where(room > 0, torch.inf) + max(1e-10, 2 * program.eps) * terms).all(
-        1
-    )
+    excess = (image - z).abs() - tol**0.5 * room.where(room > 0, torch.inf)
+    if (excess > 0).any():
+        excess -= max(1e-10, 2 * program.eps) * Sizes().through(program.matrices.image, point.x.abs(), point.x)
+    return (excess <= 0).all(1)
 
 
 def given(program: Program, point: Point) -> tuple[Tensor, list[Tensor]]:
@@ -76,6 +76,6 @@ def backward_error(program: Program, point: Point) -> Tensor:
 
 def origin(program: Program, x: Tensor | None = None, y: Tensor | None = None) -> Point:
     """The start at ``x`` and ``y`` in the given units. Each is zero if it is left out."""
+    z = torch.zeros_like(program.sets.low) if x is None else program.matrices.image(x / program.columns)
     x = torch.zeros_like(program.q) if x is None else x / program.columns
-    z = program.matrices.image(x)
     return Point(x, z, torch.zeros_like(z) if y is None else y * program.cost / program.rows)

@@ -67,7 +67,8 @@ def _by_complement(matrices: Any, active: Tensor) -> Solver:
     """Eliminate ``x``, so that each sample's own matrix has only the size of its active rows."""
     (inverse, pulled, complement), n = matrices.complement, matrices.P.shape[-1]
     kept, order = active.double().topk(max(1, int(active.sum(1).max())), dim=1)
-    own = complement.take(order[:, :, None] * len(complement) + order[:, None]).mul_(kept[:, :, None] * kept[:, None])
+    padded, index = torch.nn.functional.pad(complement, (0, 1, 0, 1)), order.where(kept > 0, len(complement))
+    own = padded.take(index[:, :, None] * len(padded) + index[:, None]).mT  # It is symmetric, and this layout is LAPACK's.
     own.diagonal(0, 1, 2).mul_(1 + 1e-13).add_(1 - kept + 1e-20)
     factor = torch.linalg.cholesky_ex(own).L
 

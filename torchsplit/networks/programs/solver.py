@@ -151,7 +151,7 @@ class Solver:
         if not (passed := run.converged).any():
             return passed
         plan = ProgramPlan(self.program, step)
-        status, run.error, hopeless = judge(plan, plan.at(point), point, passed, None, self.tol, strict=True)
+        status, run.error, hopeless = judge(plan, plan.at(point), point, run.residual, passed, None, self.tol)
         run.converged, run.hopeless = status == Status.SOLVED, run.hopeless | hopeless
         return passed & (status == Status.MAX_ITER)
 
@@ -172,14 +172,14 @@ class Solver:
         run.hopeless |= check.hopeless
 
 
-def judge(plan: Any, state: Tensor, point: Point, passed: Tensor, stuck: Any, tol: float, strict: bool) -> Verdict:
-    """The verdict on the samples that are stuck, and if it is ``strict``, on those whose residuals have passed."""
-    program, strict = plan.program, strict and bool(passed.any())
+def judge(plan: Any, state: Tensor, point: Any, residual: Any, passed: Tensor, stuck: Any, tol: float) -> Verdict:
+    """The verdict on the samples that are stuck, and given a point with its residual, on those that have passed."""
+    program, strict = plan.program, point is not None and bool(passed.any())
     error = backward_error(program, point) if strict and not program.only_confines else None
     solved = passed if error is None else passed & (error <= tol**0.5) & meets_rows(program, point, tol)
     verdict = Verdict(solved.long(), error, {})
     # Rows at an offset may contradict each other by less than the tolerance.
-    doubted = passed & (residuals(program, point).worst > 1e-12) if strict else torch.zeros_like(passed)
+    doubted = passed & (residual > 1e-12) if strict else torch.zeros_like(passed)
     if (doubted := doubted if stuck is None else doubted | stuck).any():
         now, later = plan.point(state), plan.point(plan.advance(State(state)).point)
         verdict = _certified(verdict, program, now.x, later.x - now.x, later.y - now.y, doubted)
@@ -241,8 +241,8 @@ class Round:
         return 0 if self.at_once and not count else count + min(max(20, (self.count + count) // 3), 500)
 
     def _judge(self, plan: Any, state: Tensor, passed: Tensor, stuck: Tensor | None) -> Verdict:
-        point: Any = plan.point(state) if self.strict else None
-        return judge(plan, state, point, passed, stuck, self.tol, self.strict)
+        point = plan.point(state) if self.strict and passed.any() else None
+        return judge(plan, state, point, point and residuals(self.program, point).worst, passed, stuck, self.tol)
 
     def _balance(self, plan: Any, state: Tensor, now: Situation) -> Change | None:
         point, first = plan.point(state), self.program.first_step
@@ -322,8 +322,7 @@ def _patience(program: Program) -> float:
     """The count from which second-order steps pay. One costs about as much as an iteration for every few unknowns."""
     if not program.is_conic or (isinstance(program.matrices, Sparse) and not program.is_box):
         return torch.inf
-    n = program.reduced.q.shape[1]
-    return n / 3 + FIRST_ROUND * program.is_box
+    return program.reduced.q.shape[1] / 3 + FIRST_ROUND * program.is_box
 
 
 def _nothing_done(start: Point, step: Tensor) -> Outcome:

@@ -28,8 +28,12 @@ class Dense:
         self.kept: dict[Any, Any] = {}
 
     def curve(self, x: Tensor) -> Tensor:
-        """``Px``."""
-        return times(x, self.P)
+        """``Px``. It reads ``P`` to see whether it is diagonal, so use `times` for a gradient in ``P``."""
+        return x * torch.atleast_2d(self.P.diagonal(0, -2, -1)) if self._is_diagonal else times(x, self.P)
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        return bool(self.P.count_nonzero() == self.diagonal.count_nonzero())
 
     def image(self, x: Tensor) -> Tensor:
         """``Ax``."""

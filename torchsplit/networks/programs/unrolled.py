@@ -128,7 +128,7 @@ class Pass:
     def error(self, u: Tensor, z: Tensor, y: Tensor) -> Tensor:
         """The shifts of the cost's slope and of the sets that make this iterate exact, relative to their terms."""
         matrices, q = self.even
-        conditions = (matrices.image(u), -z), (matrices.curve(u), q, matrices.back(y))
+        conditions = (matrices.image(u), -z), (times(u, matrices.P), q, matrices.back(y))
         shares = [
             ratio(_size(sum(terms[1:], terms[0])), sum(map(_size, terms[1:]), _size(terms[0]))) for terms in conditions
         ]
