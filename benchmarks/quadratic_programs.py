@@ -121,7 +121,8 @@ def maros_meszaros(folder, names):
     for name, results in rows.items():
         right, false = sum(ok for ok, _, _ in results), sum(solved and not ok for ok, solved, _ in results)
         seconds = statistics.median(seconds for _, _, seconds in results)
-        print(f"{name}: accurate on {right} of {len(results)}, falsely solved {false}, median {seconds:.3f} s")
+        verdicts = f"solved {sum(solved for _, solved, _ in results)}, falsely solved {false}"
+        print(f"{name}: accurate on {right} of {len(results)}, {verdicts}, median {seconds:.3f} s")
 
 
 @torch.no_grad()

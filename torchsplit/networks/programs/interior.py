@@ -113,7 +113,8 @@ class InteriorPoint:
         sigma = (1 - length) ** 3
         push = sigma * mu * torch.cat(pushes, 1) - u - self._each(bends, ds, du)
         dx, ds, du, tau, dk, length = move(1 - sigma, push, sigma * mu - kappa - tau * dk, 2)
-        length = torch.where(left > torch.where(self.has_run_off()[:, None], 1e-13, 1e-20), SHORT * length, torch.nan)
+        sound = (length > 1e-4) & (left > torch.where(self.has_run_off()[:, None], 1e-13, 1e-20))
+        length = torch.where(sound, SHORT * length, torch.nan)
         scale, rest, before = 1 + length * tau, 1 - length * (1 - sigma), self._ratios(s, u)
         s, u, kappa = ((v + length * d) / scale for v, d in ((s, ds), (u, du), (kappa, dk)))
         trend = trend * (1 + rest) / 2 + (ratios := self._ratios(s, u)) - before
