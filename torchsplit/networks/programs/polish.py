@@ -68,7 +68,7 @@ def _by_complement(matrices: Any, active: Tensor) -> Solver:
     (inverse, pulled, complement), n = matrices.complement, matrices.P.shape[-1]
     kept, order = active.double().topk(max(1, int(active.sum(1).max())), dim=1)
     padded, index = torch.nn.functional.pad(complement, (0, 1, 0, 1)), order.where(kept > 0, len(complement))
-    own = padded.take(index[:, :, None] * len(padded) + index[:, None]).mT  # It is symmetric, and this layout is LAPACK's.
+    own = padded.take(index[:, :, None] * len(padded) + index[:, None]).mT  # LAPACK's layout, by symmetry.
     own.diagonal(0, 1, 2).mul_(1 + 1e-13).add_(1 - kept + 1e-20)
     factor = torch.linalg.cholesky_ex(own).L
 
