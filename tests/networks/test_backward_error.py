@@ -171,6 +171,6 @@ def test_a_block_method_has_the_backward_error_of_any_other():
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_groups_that_share_a_step_do_not_hold_up_a_good_answer(unit):
-    y = unit * torch.randn(8, 5, 4, generator=torch.Generator().manual_seed(0))
+    y = unit * torch.randn(64, 5, 4, generator=torch.Generator().manual_seed(0))
     method = ts.ChambollePock(ts.SquaredL2(center=y), ts.GroupL2(unit), ts.Gradient(1))
     assert ts.solve(method, 0 * y, max_iter=150, fallback=False).converged.all()
