@@ -46,7 +46,8 @@ def measure(bench: Bench, threads: int, kind: str, size: int) -> tuple[float, fl
             net = ts.Unrolled(layer, 10 if kind == "batch" else size, checkpoint=kind == "checkpoint")
 
         def work(y: torch.Tensor) -> None:
-            F.mse_loss(net(y, C=prior + ts.LeastSquares(ts.Identity(), y)), y).backward()
+            # With a weak data term the iterates never stand still, so every iteration does its whole work.
+            F.mse_loss(net(y, C=prior + ts.LeastSquares(ts.Identity(), y, weight=1e-3)), y).backward()
 
     work(y[:1, :, :16, :16])
     before = peak(bench.device)
