@@ -90,7 +90,9 @@ def test_an_exported_graph_counts_its_own_steps():
 @pytest.mark.parametrize("weight", [1.0, 4.0])
 def test_a_default_step_costs_one_pass_of_an_operator_with_a_natural_step(role, weight):
     calls, y = [], torch.randn(2, 3, requires_grad=True)
-    prior, fit = weight * ts.FirmMap(lambda x: calls.append(0) or x / 2), ts.SquaredL2(0.2, center=y)
+    prox = ts.FirmMap(lambda x: calls.append(0) or x / 2)
+    prox.holds_step = role in ("A", "B")  # Otherwise ProximalADMM keeps the default that saved steps refer to.
+    prior, fit = weight * prox, ts.SquaredL2(0.2, center=y)
     method = {
         "A": ts.ProximalADMM(prior, fit),
         "B": ts.ProximalADMM(fit, prior),
