@@ -127,6 +127,11 @@ def writes_or_views(operation: Any) -> bool:
     return operation.is_view or operation._schema.is_mutable
 
 
+def version_of(t: Tensor) -> int | None:
+    """How often a tensor has been changed in place, if PyTorch counts that."""
+    return None if torch.compiler.is_compiling() or t.is_inference() else getattr(t, "_version", None)
+
+
 def after_backward_pass(callback: Callable[[], Any]) -> None:
     """From within a backward pass, call this when the pass ends. Without PyTorch's queue, call it now."""
     if hasattr(_engine, "queue_callback"):

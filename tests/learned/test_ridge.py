@@ -145,6 +145,9 @@ def test_bands_of_rows_give_what_the_whole_image_gives(guided, monkeypatch):
             x[1, 2, 48, 6] += change
             torch.testing.assert_close(found := prior(x), prior.L.adjoint(prior.B(prior.L(x))))
             found.zero_()
+        for t in (*prior.B.parameters(), *prior.B.buffers(), *filter(torch.is_tensor, vars(prior.B).values())):
+            t.mul_(0.5)
+        torch.testing.assert_close(prior(x), prior.L.adjoint(prior.B(prior.L(x))))
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..checks import is_concrete
 from ..component import Cost
+from ..internals import version_of
 from ..linear.base import LinearOperator
 from ..linear.inputs import is_untraced
 from ..operators.base import MonotoneOperator, lipschitz_of
@@ -32,7 +33,7 @@ class _OnFilters(Composite):
     deficit = 0.0
     concave: Any
     _dip: Any = None
-    _recent: list[tuple[Tensor, Tensor]] | None = None
+    _recent: list[tuple[Any, Tensor, Tensor]] | None = None
 
     def weakened(self, S: MonotoneOperator, amplification: float) -> Self:
         """Take off as much of ``S`` as a denoiser of this gain allows."""
@@ -58,13 +59,20 @@ class _OnFilters(Composite):
 
     def _by_bands(self, x: Tensor, rows: int) -> Tensor:
         """A solve's step, its verdict and its answer all ask for the same points, so the last two are remembered."""
-        for known, result in self._recent or ():
-            if torch.equal(known, x):
+        # A copy with other parts shares this list, and a weight may have changed in place.
+        held = [
+            v
+            for part in self.modules()
+            for v in (*vars(part).values(), *part._buffers.values(), *part._parameters.values())
+        ]
+        state = [(id(t), version_of(t)) for t in held if isinstance(t, Tensor)], self.L, self.B
+        for then, known, result in self._recent or ():
+            if then == state and torch.equal(known, x):
                 return result.clone()
         L, B = cast(Any, (self.L, self.B))
         result = L._around(x, self._on_rows, B.reach, rows)
         if self._recent is not None:
-            self._recent[:] = [*self._recent[-1:], (x.clone(), result.clone())]
+            self._recent[:] = [*self._recent[-1:], (state, x.clone(), result.clone())]
         return result
 
     def _on_rows(self, u: Tensor, rows: slice) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..checks import is_captured, is_concrete, require_finite
+from ..internals import version_of
 from ..linear.inputs import is_untraced
 from ..spaces import Scalar, root
 from .base import LinearOperator, Solver
@@ -83,7 +84,7 @@ class Matrix(LinearOperator):
         require_finite(M, "The matrix", explains_nan=True)
         keeps = min(M.shape[-2:]) > SMALL and is_untraced(M) and is_concrete(M) and not is_captured(M)
         gram, bounds = _remembered(self.M, M) if keeps else _worked_out(M)
-        return self.replace(M=M, _gram=gram, _bounds=bounds, _prepared_at=_version(M))
+        return self.replace(M=M, _gram=gram, _bounds=bounds, _prepared_at=version_of(M))
 
     def dense_normal(self, like: Tensor) -> Tensor:
         return widened(self.M).mH @ widened(self.M)
@@ -98,7 +99,7 @@ class Matrix(LinearOperator):
 
     def _is_stale(self) -> bool:
         """Whether the matrix has changed in place since `prepare`, as a parameter does in an optimiser's step."""
-        return not torch.compiler.is_compiling() and self._prepared_at not in (None, _version(self.M))
+        return not torch.compiler.is_compiling() and self._prepared_at not in (None, version_of(self.M))
 
 
 def _worked_out(M: Tensor) -> _Facts:
@@ -115,10 +116,6 @@ def _remembered(owner: Tensor, M: Tensor) -> _Facts:
         with torch.inference_mode(False), torch.no_grad():
             copy, facts = _known[owner] = M.clone(), _worked_out(M)
     return facts
-
-
-def _version(M: Tensor) -> int | None:
-    return None if torch.compiler.is_compiling() or M.is_inference() else M._version
 
 
 def _fit(M: Tensor, x: Tensor, adjoint: bool = False) -> Tensor:
