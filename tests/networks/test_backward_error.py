@@ -160,6 +160,31 @@ def test_large_data_hide_nothing_in_the_holes_of_an_image():
         assert ts.solve(method, 4e4 * seen, max_iter=20).status != ["solved"]
 
 
+@quiet
+@pytest.mark.parametrize("level", [0, 3000])
+def test_a_constraint_that_two_pixels_of_an_image_miss_is_not_overlooked(level):
+    x = torch.full((1, 1, 256, 256), level + 1.0).double()
+    x[..., 3, 3] += 0.75
+    method = ts.CondatVu(B=ts.Box(-0.5, 0.5), L=ts.Gradient(), C=ts.SquaredL2(center=x))
+    assert ts.backward_error(method, x, 0 * ts.Gradient()(x)) > 0.01
+
+
+@quiet
+@pytest.mark.parametrize("place", [1e3, 5e6])
+def test_discs_that_are_apart_are_infeasible_in_map_coordinates(place):
+    a, b, p = (place + torch.tensor([[0, 0], [2.1, 0], [0, 3]]).double()).split(1)
+    discs = [ts.L2Ball(1.0, center=centre) for centre in (a, b)]
+    assert ts.solve(ts.Dykstra(discs, ts.SquaredL2(center=p)), p).status == ["infeasible"]
+
+
+def test_a_poor_fit_to_data_at_an_offset_does_not_pass_for_an_exact_one():
+    t = torch.linspace(-1, 1, 9).double()
+    y, H = 1e4 + t[None], torch.stack([1 + 0 * t, t], 1)
+    method = ts.ChambollePock(B=ts.Shifted(ts.L1(), center=y), L=ts.Matrix(H))
+    flat, exact = (ts.backward_error(method, y.new_tensor([[1e4, slope]]), 0 * y) for slope in (0, 1))
+    assert exact < 1e-9 < 1e-3 < flat
+
+
 def test_a_block_method_has_the_backward_error_of_any_other():
     L, B = ts.Matrix(torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]])), ts.Box(torch.tensor([1.0, 0, 0]))
     x, dual = 2e5 + torch.tensor([[1.0, -1, 0]]).double() / 3, torch.tensor([[-1.0, 0, 0]]).double() / 3 - 1

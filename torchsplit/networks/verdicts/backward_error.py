@@ -19,8 +19,8 @@ from ...operators.base import Zero
 from ...operators.closed_forms.affine import Affine
 from ...spaces import Blocks, Vector, as_scalar, blockwise, leaves, norm, ratio, scale, zeros_like
 from ...spaces import inner as dot
-from .pieces import Piece, by_entries, cone_axes, is_set, onto_domain, takes_any_step
-from .sizes import Sizes, least, worst
+from .pieces import Piece, by_entries, cone_axes, confines, is_set, onto_domain, takes_any_step
+from .sizes import Sizes, least, peaks, worst
 
 WITHIN = 0.03
 """The weight of what cancels within one term, such as the products in a row of ``Lx``."""
@@ -97,17 +97,19 @@ class BackwardError:
 
         def attempt(stretch: float | None) -> tuple[Tensor, bool]:
             stars: list[Vector] = []
-            energies: list[Tensor] = []
+            energies: list[tuple[Tensor, Vector]] = []
             r, varied = smooth.force, False
             error = shifted = torch.zeros_like(pulls[:, 0])
             for n, (piece, u, span) in enumerate(zip(self.kinked, images, spans, strict=True)):
                 v, force = (-r, pulls) if piece is self.free else (duals[n], forces[n])
-                narrow = span if self.sizes.by_norm else self._narrowed(n, span)
-                b, star, lost, whole = self._graph_point(piece, u, v, narrow / force, stretch)
+                b, star, lost, whole = self._graph_point(piece, u, v, self._narrowed(n, span) / force, stretch)
                 s, size = self.sizes(u - b), self.sizes(star)
-                error = error.maximum(worst(s, narrow + self.sizes(b))).maximum(worst(lost, force))
+                whole_span = self._narrowed(n, span + self.sizes(b))
+                if stretch is None and not (self.sizes.by_norm or piece.L is None or is_set(piece.kink)):
+                    whole_span = 0.01 * whole_span  # Beside data at an offset, any fit would look exact.
+                error = error.maximum(worst(s, whole_span)).maximum(worst(lost, force))
                 shifted, varied, r = shifted + (s * size).sum(1), varied or whole, r + piece.back(star)
-                stars, energies = [*stars, star], [*energies, (size * span).sum(1)]
+                stars, energies = [*stars, star], [*energies, ((size * span).sum(1), b)]
             error = error.maximum(worst(self.sizes(r), self._pulls(smooth, self.kinked, stars, least_force)))
             if smooth.unseen is not None:  # However large the data are, they excuse nothing in a hole.
                 rest = self._pulls(smooth._replace(terms=smooth.priors), self.kinked, stars, least_force)
@@ -121,7 +123,17 @@ class BackwardError:
         for stretch in (*vanishing, *[1e-2, 1e-4, 1e2] * (varied and not self.sizes.by_norm)):
             if self._may_fall(error):
                 error = self._lesser(error, attempt(stretch)[0])
+        for piece, u in zip(self.kinked, images, strict=True):
+            if self.sizes.by_norm and confines(piece):
+                error = error.maximum(self._worst_pixel(piece, u, x, reach))
         return error
+
+    def _worst_pixel(self, piece: Piece, u: Vector, x: Vector, reach: Tensor) -> Tensor:
+        """How far a constraint is missed, beside the image's relief. A norm or a high mean level would hide that."""
+        relief = blockwise(lambda t: t - t.mean(tuple(range(1, t.ndim)), keepdim=True), x)
+        reach = reach + max(1e-4, 10 * self.eps**0.5) * self.sizes(x)
+        span = self._span(piece, relief if piece.L is None else u, relief, reach)
+        return worst(peaks(u - onto_domain(piece.kink, u)), span)
 
     def _smooth(self, x: Vector) -> _Smooth:
         sizes, total, size = self.sizes, self.zero, self.sizes(x)
@@ -170,6 +182,8 @@ class BackwardError:
 
     def _narrowed(self, n: int, span: Tensor) -> Tensor:
         """An offset says nothing of how exactly a set must be met. Its width and bounds do, within rounding."""
+        if self.sizes.by_norm:
+            return span
         width, bound = self._data[3][n]
         bound = torch.where(bound > NOISE * span, (10 * bound).maximum(1e-5 * span), torch.inf)
         return span.minimum(width.minimum(bound).maximum(10 * self.eps**0.5 * span))
@@ -222,7 +236,7 @@ class BackwardError:
         b = T.resolvent(w := u + scale(step, v), step)
         return b, scale(1 / step, w - b), scale(self.eps / step, w), free
 
-    def _gap(self, x: Vector, smooth: _Smooth, r: Tensor, shifted: Tensor, energies: list[Tensor]) -> Tensor:
+    def _gap(self, x: Vector, smooth: _Smooth, r: Tensor, shifted: Tensor, energies: list[Any]) -> Tensor:
         """What the shifts can change in the cost, beside its weakest term.
 
         This sum has no units. It shows a term that a stronger one drowns, and an ``x`` that has run far away.
@@ -230,9 +244,13 @@ class BackwardError:
         size = self.sizes(x)
         moduli = [piece.modulus for piece in self.pieces]
         firm = as_scalar(sum(mu for mu in moduli if mu is not None), x) * size.square().sum(1)
-        rounding = 3 * self.eps * sum(energies, (smooth.outer * size).sum(1))
+        rounding = 3 * self.eps * sum((energy for energy, _ in energies), (smooth.outer * size).sum(1))
         gap = ((r * size).sum(1) + shifted - rounding).relu()
-        costs = [energy for piece, energy in zip(self.kinked, energies, strict=True) if not is_set(piece.kink)]
+        costs = []
+        for piece, (energy, b) in zip(self.kinked, energies, strict=True):
+            if not is_set(piece.kink):  # Its value is not inflated by an offset in the data.
+                value = None if piece.partner is not None else piece.kink.function_value(b)
+                costs.append(energy if value is None else value.abs().clamp(0.01 * energy, energy))
         for term, misfit, work in zip(smooth.each, smooth.misfits, smooth.works, strict=True):
             cost = (term * size).sum(1)
             cost = cost if work is None or misfit is not None else work.clamp(0.01 * cost, cost)
@@ -253,10 +271,10 @@ class BackwardError:
         length = least(confined, gives * (gives > NOISE * largest))
         give = ratio(smooth.terms, stiffness).maximum(length).minimum(confined)
         reach = torch.where(largest > 0, _floor(give, size), 1e-12 * length.nan_to_num(1, 1))
-        peaks = [term.amax(1, keepdim=True) for term in smooth.each]
+        tops = [term.amax(1, keepdim=True) for term in smooth.each]
         data = sum(map(self.sizes, self.at_zero), 0 * size)
         data = data * (data > NOISE * data.amax(1, keepdim=True))
-        return reach, torch.where(data > 0, 0, least(data, *peaks, stiffness * confined.nan_to_num(0, 0)))
+        return reach, torch.where(data > 0, 0, least(data, *tops, stiffness * confined.nan_to_num(0, 0)))
 
     @cached_property
     def _data(self) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:

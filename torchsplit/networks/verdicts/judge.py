@@ -47,7 +47,7 @@ class Judge:
         Two kinds of narrow pass are often wrong. An error above ``√residual`` shows an ill-conditioned problem, whose
         answer may be far off. And constraints that are only nearly met may contradict each other.
         """
-        least = min(self.tol, max(self.tol / 1000, 2 * self.test.eps))
+        least = min(self.tol, max(self.tol / 1000, self.test.eps / 4))
         most = min(self.tol, max(least, (30 * self.tol) ** 2)) if self.may_contradict else self.tol
         return torch.where(run.iterations < patience, run.residual.clamp(least, most), self.tol).sqrt()
 

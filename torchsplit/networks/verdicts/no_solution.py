@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...spaces import Blocks, Vector, add_scaled, as_scalar, blockwise, inner, norm, ratio, scale, zeros_like
-from .pieces import Piece, is_set, onto_domain, takes_any_step
+from .pieces import Piece, confines, is_set, onto_domain, takes_any_step
 from .sizes import Sizes, worst
 
 EXACT = 1e-12
@@ -19,8 +19,7 @@ EXACT = 1e-12
 
 def confining(pieces: list[Piece]) -> tuple[Piece | None, list[Piece]]:
     """The piece of ``A`` that confines ``x``, and those of ``B``."""
-    kinked = [p for p in pieces if p.kink is not None and p.partner is None]
-    found = [p for p in kinked if not p.kink.has_full_domain and takes_any_step(p.kink)]
+    found = list(filter(confines, pieces))
     return next((p for p in found if p.letter != "B"), None), [p for p in found if p.letter == "B"]
 
 

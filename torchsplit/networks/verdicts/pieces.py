@@ -106,6 +106,16 @@ def is_set(T: Any) -> bool:
     )
 
 
+def confines(piece: Piece) -> bool:
+    """Whether a piece has a domain that is not the whole space, and is cheap to project onto."""
+    return (
+        piece.kink is not None
+        and piece.partner is None
+        and not piece.kink.has_full_domain
+        and takes_any_step(piece.kink)
+    )
+
+
 def cone_axes(T: Any) -> tuple[int, ...]:
     """The dimensions along which entries form one cone, if a prepared operator is made of cones with any apex."""
     if type(T) is Shifted and is_set(T):

@@ -54,6 +54,11 @@ class Sizes:
         return self._signs[t.shape, n]
 
 
+def peaks(v: Vector) -> Tensor:
+    """The largest entry of each tensor, as one row for each sample."""
+    return torch.stack([t.abs().reshape(len(t), -1).amax(1) for t in leaves(v)], 1)
+
+
 def least(*sizes: Tensor) -> Tensor:
     """Each sample's least size that is not zero, as a column. It is infinite if there is none."""
     rows = torch.cat(sizes, 1)

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ...spaces import Scalar, Vector, add_scaled, blockwise, leaves
+from ...spaces import Scalar, Vector, add_scaled, blockwise, inner, leaves
 from ..base import MonotoneOperator, Transformed, cocoercivity_of, lipschitz_of
 from ..coefficients import checked_data, fit_data
 from ..requirements import monotone
@@ -48,6 +48,11 @@ class Shifted(Transformed):
     def inverse_resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         z, r = self._vectors(x)
         return r + self.operator.inverse_resolvent(add_scaled(x - r, -gamma, z), gamma)
+
+    def function_value(self, x: Vector) -> Tensor | None:
+        z, r = self._vectors(x)
+        value = self.operator.function_value(x - z)
+        return None if value is None else value + inner(r, x)
 
     def inverse(self) -> Self:
         return self.replace(operator=self.operator.inverse(), center=self.offset, offset=self.center)
