@@ -177,6 +177,14 @@ def test_discs_that_are_apart_are_infeasible_in_map_coordinates(place):
     assert ts.solve(ts.Dykstra(discs, ts.SquaredL2(center=p)), p).status == ["infeasible"]
 
 
+@quiet
+def test_a_narrow_pass_that_neither_solver_can_finish_is_not_solved():
+    """No distribution has a mean below its least value."""
+    levels = 1000 + torch.linspace(0, 1, 8).double()
+    moments, L = ts.Point(levels.new_tensor([[1, 999.9]])), ts.Matrix(torch.stack([levels**0, levels]))
+    assert ts.solve(ts.MonotoneSkew(ts.Entropy(1.0), moments, L), levels[None] ** 0 / 8).status != ["solved"]
+
+
 def test_a_poor_fit_to_data_at_an_offset_does_not_pass_for_an_exact_one():
     t = torch.linspace(-1, 1, 9).double()
     y, H = 1e4 + t[None], torch.stack([1 + 0 * t, t], 1)

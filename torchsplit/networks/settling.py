@@ -1,5 +1,6 @@
 """The steps of a solve: run the method, hand what it leaves to the program solver, and test each answer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -85,9 +86,11 @@ def _hand_over(run: Run, plan: Plan, fallback: Fallback, judge: Judge, options: 
     # One step of the method puts the answer exactly into its set, or makes it exactly sparse. Rounding may spoil it.
     stepped, plain = judge(plan, point, near, None), judge.of_answer(x, dual, near)
     assert stepped.error is not None and plain.error is not None
-    tidy = (stepped.status == Status.SOLVED) & (stepped.error <= (10 * plain.error).clamp_min(options.tol))
+    # Where that solver has not finished either, a narrow pass is not enough.
+    aim = torch.where(other.converged, options.tol**0.5, judge.aim(math.inf, replace(other, residual=residual)))
+    tidy = (stepped.status == Status.SOLVED) & (stepped.error <= (10 * plain.error).clamp_min(options.tol).minimum(aim))
     at_rest = plan.length(plan.smooth_update(point) - point) <= options.tol**0.5 * plan.size(point)
-    raw = ~tidy & at_rest & (plain.status == Status.SOLVED)
+    raw = ~tidy & at_rest & (plain.status == Status.SOLVED) & (plain.error <= aim)
     solved, hopeless = tidy | raw, torch.zeros_like(samples)
     hopeless[list(other.hopeless)] = True
     better = samples & ~hopeless & (residual <= 1e-3)
@@ -113,7 +116,7 @@ def _go_on(run: Run, plan: Plan, samples: Tensor, judge: Judge, options: Options
     left = (options.max_iter - run.iterations) * samples
     if not (samples := left > 0).any():
         return run
-    advice = Advice(Gauge(), judge, (accelerations.end_of_drift,))
+    advice = Advice(Gauge(), judge, (accelerations.end_of_drift,), aim=partial(judge.aim, math.inf))
     last = iterate(plan, State(run.point), options, advice, budget=left)
     run.point, run.residual = select(samples, last.point, run.point), last.residual.where(samples, run.residual)
     run.converged, run.iterations = run.converged | last.converged, run.iterations + samples * last.iterations

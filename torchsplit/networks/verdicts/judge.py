@@ -41,7 +41,7 @@ class Judge:
         solved = passed & (error <= self.tol**0.5)
         return self._infeasible(Verdict(solved.long(), error, {}), x, solved, 1)
 
-    def aim(self, patience: int, run: Run) -> Tensor:
+    def aim(self, patience: float, run: Run) -> Tensor:
         """The backward error worth going on for. After ``patience`` iterations it is ``√tol``, which is enough.
 
         Two kinds of narrow pass are often wrong. An error above ``√residual`` shows an ill-conditioned problem, whose
