@@ -87,7 +87,8 @@ def _hand_over(run: Run, plan: Plan, fallback: Fallback, judge: Judge, options: 
     stepped, plain = judge(plan, point, near, None), judge.of_answer(x, dual, near)
     assert stepped.error is not None and plain.error is not None
     # Where that solver has not finished either, a narrow pass is not enough.
-    aim = torch.where(other.converged, options.tol**0.5, judge.aim(math.inf, replace(other, residual=residual)))
+    finished = other.converged | (residual <= options.tol / 1000)
+    aim = torch.where(finished, options.tol**0.5, judge.aim(math.inf, replace(other, residual=residual)))
     tidy = (stepped.status == Status.SOLVED) & (stepped.error <= (10 * plain.error).clamp_min(options.tol).minimum(aim))
     at_rest = plan.length(plan.smooth_update(point) - point) <= options.tol**0.5 * plan.size(point)
     raw = ~tidy & at_rest & (plain.status == Status.SOLVED) & (plain.error <= aim)
