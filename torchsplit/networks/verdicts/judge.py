@@ -44,11 +44,11 @@ class Judge:
     def aim(self, patience: float, run: Run) -> Tensor:
         """The backward error worth going on for. After ``patience`` iterations it is ``√tol``, which is enough.
 
-        Two kinds of narrow pass are often wrong. An error above ``√residual`` shows an ill-conditioned problem, whose
-        answer may be far off. And constraints that are only nearly met may contradict each other.
+        A narrow pass is sometimes wrong. An error far above the residual shows an ill-conditioned problem, whose answer
+        may be far off. And constraints that are only nearly met may contradict each other.
         """
         least = min(self.tol, max(self.tol / 1000, self.test.eps / 4))
-        most = min(self.tol, max(least, (30 * self.tol) ** 2)) if self.may_contradict else self.tol
+        most = min(self.tol, max(least, ((30 if self.may_contradict else 150) * self.tol) ** 2))
         return torch.where(run.iterations < patience, run.residual.clamp(least, most), self.tol).sqrt()
 
     def _infeasible(self, verdict: Verdict, x: Vector, samples: Tensor, count: int) -> Verdict:
