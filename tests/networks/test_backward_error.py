@@ -185,6 +185,23 @@ def test_a_narrow_pass_that_neither_solver_can_finish_is_not_solved():
     assert ts.solve(ts.MonotoneSkew(ts.Entropy(1.0), moments, L), levels[None] ** 0 / 8).status != ["solved"]
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_a_barrier_gives_no_scale_beside_which_an_answer_could_vanish(unit):
+    S = unit * torch.tensor([[[2.0, 1], [1, 2]]]).double()
+    method = ts.DouglasRachford(ts.LogDet(1.0), ts.Constant(S))
+    right, near, zero = (ts.backward_error(method, c * S.inverse(), S) for c in (1, 0.9, 0))
+    assert right < 1e-9 and near > 1e-2 and zero > 1e-2
+
+
+@quiet
+def test_a_cost_that_falls_like_a_logarithm_is_not_solved():
+    S = torch.tensor([[[1e4, 0], [0, 0]]]).double()
+    assert ts.solve(ts.ChambollePock(ts.LogDet(1.0), ts.Constant(S)), torch.eye(2).double()[None]).status != ["solved"]
+    assert ts.solve(ts.DouglasRachford(ts.LogBarrier(1.0), ts.Constant(S[:, 0].float())), torch.ones(1, 2)).status != [
+        "solved"
+    ]
+
+
 def test_a_poor_fit_to_data_at_an_offset_does_not_pass_for_an_exact_one():
     t = torch.linspace(-1, 1, 9).double()
     y, H = 1e4 + t[None], torch.stack([1 + 0 * t, t], 1)

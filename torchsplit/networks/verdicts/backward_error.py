@@ -97,7 +97,7 @@ class BackwardError:
 
         def attempt(stretch: float | None) -> tuple[Tensor, bool]:
             stars: list[Vector] = []
-            energies: list[tuple[Tensor, Vector]] = []
+            energies: list[tuple[Tensor, Tensor, Vector]] = []
             r, varied = smooth.force, False
             error = shifted = torch.zeros_like(pulls[:, 0])
             for n, (piece, u, span) in enumerate(zip(self.kinked, images, spans, strict=True)):
@@ -108,8 +108,12 @@ class BackwardError:
                 if stretch is None and not (self.sizes.by_norm or piece.L is None or is_set(piece.kink)):
                     whole_span = 0.01 * whole_span  # Beside data at an offset, any fit would look exact.
                 error = error.maximum(worst(s, whole_span)).maximum(worst(lost, force))
-                shifted, varied, r = shifted + (s * size).sum(1), varied or whole, r + piece.back(star)
-                stars, energies = [*stars, star], [*energies, ((size * span).sum(1), b)]
+                shifted, varied, r = (
+                    shifted + (s * size + lost * self.sizes(b)).sum(1),
+                    varied or whole,
+                    r + piece.back(star),
+                )
+                stars, energies = [*stars, star], [*energies, ((size * span).sum(1), size, b)]
             error = error.maximum(worst(self.sizes(r), self._pulls(smooth, self.kinked, stars, least_force)))
             if smooth.unseen is not None:  # However large the data are, they excuse nothing in a hole.
                 rest = self._pulls(smooth._replace(terms=smooth.priors), self.kinked, stars, least_force)
@@ -244,13 +248,14 @@ class BackwardError:
         size = self.sizes(x)
         moduli = [piece.modulus for piece in self.pieces]
         firm = as_scalar(sum(mu for mu in moduli if mu is not None), x) * size.square().sum(1)
-        rounding = 3 * self.eps * sum((energy for energy, _ in energies), (smooth.outer * size).sum(1))
+        rounding = 3 * self.eps * sum((energy for energy, *_ in energies), (smooth.outer * size).sum(1))
         gap = ((r * size).sum(1) + shifted - rounding).relu()
         costs = []
-        for piece, (energy, b) in zip(self.kinked, energies, strict=True):
+        for piece, (energy, force, b) in zip(self.kinked, energies, strict=True):
             if not is_set(piece.kink):  # Its value is not inflated by an offset in the data.
                 value = None if piece.partner is not None else piece.kink.function_value(b)
-                costs.append(energy if value is None else value.abs().clamp(0.01 * energy, energy))
+                value = (force * self.sizes(b)).sum(1) if value is None else value.abs()
+                costs.append(value.clamp(0.01 * energy, energy))
         for term, misfit, work in zip(smooth.each, smooth.misfits, smooth.works, strict=True):
             cost = (term * size).sum(1)
             cost = cost if work is None or misfit is not None else work.clamp(0.01 * cost, cost)
@@ -269,7 +274,7 @@ class BackwardError:
         lengths, gives, stiffness, _ = self._data
         confined = least(lengths * (lengths > NOISE * largest))
         length = least(confined, gives * (gives > NOISE * largest))
-        give = ratio(smooth.terms, stiffness).maximum(length).minimum(confined)
+        give = ratio(smooth.terms, stiffness).maximum(length.nan_to_num(0, 0)).minimum(confined)
         reach = torch.where(largest > 0, _floor(give, size), 1e-12 * length.nan_to_num(1, 1))
         tops = [term.amax(1, keepdim=True) for term in smooth.each]
         data = sum(map(self.sizes, self.at_zero), 0 * size)
@@ -288,7 +293,9 @@ class BackwardError:
             T, u, far = piece.kink, piece.image(zero), self.eps**-2
             points, width = [], 0 * sizes(u)
             if takes_any_step(T):
-                points.append(sizes(T.resolvent(u, as_scalar(far, u))))
+                # Where the term is least. A barrier has no such point, and a longer step only goes further.
+                end, nearer = (sizes(T.resolvent(u, as_scalar(step, u))) for step in (far, far / 777))
+                points.append(end * (end < 2 * nearer))
                 if not T.has_full_domain:
                     ends = [onto_domain(T, sizes.signed(width + side, u)) for side in (far, -far)]
                     # A projection from far away errs by the rounding of that distance.
