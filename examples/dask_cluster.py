@@ -9,6 +9,7 @@
 
 # %%
 import argparse
+import logging
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -54,6 +55,7 @@ start = [torch.zeros(1, FEATURES)]
 snapshot = ts.Snapshot(args.out / "dask_cluster.safetensors", every=2)
 warm_start = snapshot.load() if args.resume else None
 
+logging.getLogger("distributed").setLevel(logging.WARNING)  # Dask reports each connection that it closes.
 with ExitStack() as stack:
     local = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     cluster = args.address or stack.enter_context(
