@@ -202,6 +202,16 @@ def test_a_cost_that_falls_like_a_logarithm_is_not_solved():
     ]
 
 
+@quiet
+@pytest.mark.parametrize("method", [ts.ChambollePock, ts.CondatVu])
+def test_a_load_on_a_plate_with_free_edges_is_not_excused_by_how_far_it_has_sunk(method):
+    load = torch.zeros(1, 1, 8, 8).double()
+    load[..., 2, 2] = 1
+    sinking = method(ts.Constant(load), ts.SquaredL2(), ts.Gradient())
+    balanced = method(ts.Constant(load - load.mean()), ts.SquaredL2(), ts.Gradient())
+    assert ts.solve(sinking, 0 * load).status != ["solved"] == ts.solve(balanced, 0 * load).status
+
+
 def test_a_poor_fit_to_data_at_an_offset_does_not_pass_for_an_exact_one():
     t = torch.linspace(-1, 1, 9).double()
     y, H = 1e4 + t[None], torch.stack([1 + 0 * t, t], 1)

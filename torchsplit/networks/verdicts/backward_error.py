@@ -118,7 +118,9 @@ class BackwardError:
             if smooth.unseen is not None:  # However large the data are, they excuse nothing in a hole.
                 rest = self._pulls(smooth._replace(terms=smooth.priors), self.kinked, stars, least_force)
                 error = error.maximum(worst(self.sizes(r * smooth.unseen), rest))
-            if not self.sizes.by_norm:
+            if self.sizes.by_norm:
+                error = error.maximum(self._net_force(r, smooth, stars))
+            else:
                 error = error.maximum(self._gap(x, smooth, self.sizes(r), shifted, energies))
             return error, varied
 
@@ -132,9 +134,15 @@ class BackwardError:
                 error = error.maximum(self._worst_pixel(piece, u, x, reach))
         return error
 
+    def _net_force(self, r: Vector, smooth: _Smooth, stars: list[Vector]) -> Tensor:
+        """What pushes an image's mean level, beside the data. A level that has run far would excuse it in ``r``."""
+        data = sum(map(self.sizes, self.at_zero), 0 * smooth.outer)
+        forces = sum((self.sizes(star).sum(1, keepdim=True) for star in stars), data + 1e4 * self.eps * smooth.outer)
+        return worst(self.sizes(blockwise(_level, r)) * (data > 0), forces)
+
     def _worst_pixel(self, piece: Piece, u: Vector, x: Vector, reach: Tensor) -> Tensor:
         """How far a constraint is missed, beside the image's relief. A norm or a high mean level would hide that."""
-        relief = blockwise(lambda t: t - t.mean(tuple(range(1, t.ndim)), keepdim=True), x)
+        relief = x - blockwise(_level, x)
         reach = reach + max(1e-4, 10 * self.eps**0.5) * self.sizes(x)
         span = self._span(piece, relief if piece.L is None else u, relief, reach)
         return worst(peaks(u - onto_domain(piece.kink, u)), span)
@@ -337,6 +345,10 @@ def _in_boxes(T: Any, u: Vector) -> Vector:
     if T.block_operators:
         return Blocks(list(map(_in_boxes, T.block_operators, u)))
     return blockwise(lambda t: torch.full_like(t, T.box_sides is not None), u)
+
+
+def _level(t: Tensor) -> Tensor:
+    return t.mean(tuple(range(1, t.ndim)), keepdim=True)
 
 
 def _force(piece: Piece, T: Any, x: Vector) -> Vector:
