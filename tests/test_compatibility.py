@@ -4,6 +4,7 @@ import argparse
 import importlib
 import inspect
 import json
+import pickle
 import runpy
 import shutil
 from functools import reduce
@@ -75,6 +76,13 @@ def test_every_method_reads_its_saved_steps_as_it_did():
     with torch.no_grad():
         found = {case: METHODS["network"](*case.split())(METHODS["Y"]) for case in OUTPUTS}
     torch.testing.assert_close(found, OUTPUTS)
+
+
+@pytest.mark.parametrize(("kind", "added"), [(ts.L1Ball, "center"), (ts.Poisson, "background")])
+def test_a_pickle_without_data_that_came_later_gets_their_default(kind, added):
+    old, x = kind(2.0), torch.tensor([[3.0, -1, 0.5]])
+    delattr(old, added)
+    torch.testing.assert_close(pickle.loads(pickle.dumps(old)).resolvent(x, 1.0), kind(2.0).resolvent(x, 1.0))
 
 
 def test_a_trained_checkpoint_keeps_its_units():

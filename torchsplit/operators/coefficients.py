@@ -2,7 +2,7 @@
 
 import math
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import torch
 from torch import Tensor
@@ -25,6 +25,12 @@ class ClosedForm(MonotoneOperator):
     is_weighted = False
     """Whether the function is ``weight`` times a function of each entry."""
     _fitted = False
+    _added_data: ClassVar[dict[str, Any]] = {}
+    """The defaults of data that the pickles of an earlier release lack."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        held = state["_buffers"] | state["_parameters"]
+        super().__setstate__({name: value for name, value in self._added_data.items() if name not in held} | state)
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
         """The attributes to replace for inputs like ``x``. Fitting twice must equal fitting once."""

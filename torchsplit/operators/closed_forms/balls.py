@@ -1,6 +1,6 @@
 """Balls of vector norms. A radius is a weight: a number or one for each sample, and never negative."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
@@ -25,16 +25,11 @@ class _Ball(ClosedForm, ConvexSet):
 
 class _CenteredBall(_Ball):
     center: Any
+    _added_data: ClassVar[dict[str, Any]] = {"center": None}
 
     def __init__(self, radius: Scalar = 1.0, *, center: Scalar | None = None, dim: Dims = None) -> None:
         super().__init__(radius, dim=dim)
         self._hold_data(center=center)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # An L1Ball that release 1 or 2 pickled has no center.
-        super().__setstate__(
-            state if "center" in state["_buffers"] | state["_parameters"] else {"center": None} | state
-        )
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
         return super()._fit(x) | self._fit_data(x, "center")

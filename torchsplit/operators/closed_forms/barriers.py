@@ -1,6 +1,6 @@
 """Functions of non-negative entries that hold a logarithm. At weight 0 each becomes the constraint ``x ≥ 0``."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -100,18 +100,13 @@ class Poisson(_Barrier):
     is_weighted = True
     y: Any
     background: Any
+    _added_data: ClassVar[dict[str, Any]] = {"background": 0.0}
 
     def __init__(self, y: Scalar, *, weight: Scalar = 1.0, background: Scalar = 0.0) -> None:
         super().__init__(weight)
         self._hold_data(y=y, background=background)
         require(self.background >= 0, "Poisson's background is a mean count, which must be at least 0.")
         require(self.y >= 0, "Poisson's y holds counts, which must be at least 0.")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of releases 1 and 2 have no background.
-        super().__setstate__(
-            state if "background" in state["_buffers"] | state["_parameters"] else {"background": 0.0} | state
-        )
 
     def _fit(self, x: Tensor) -> dict[str, Any]:
         return super()._fit(x) | {name: magnitude(t) for name, t in self._fit_data(x, "y", "background").items()}
