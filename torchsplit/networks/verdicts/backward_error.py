@@ -47,6 +47,16 @@ class _Smooth(NamedTuple):
     """The part of ``terms`` that is not from data terms."""
 
 
+class _Kink(NamedTuple):
+    """A point ``(b, star)`` of a kink's graph, the sizes of its entries, and the scale of the kink's cost."""
+
+    b: Vector
+    star: Vector
+    length: Tensor
+    force: Tensor
+    energy: Tensor
+
+
 class BackwardError:
     """The backward error as a function of an answer. It holds only the problem and the sizes of its data."""
 
@@ -57,6 +67,7 @@ class BackwardError:
         self.smooth = [(piece, T) for piece in pieces for T in piece.smooth]
         self.forces = [partial(_force, *pair) for pair in self.smooth]
         self.at_zero = [blockwise(lambda t: t.nan_to_num(0, 0, 0), F(self.zero)) for F in self.forces]
+        self.load = sum(map(self.sizes, self.at_zero), self.sizes(self.zero))
         kinked = [piece for piece in pieces if piece.kink is not None]
         # The other terms leave only one value for a term on x itself, so that one needs no dual, and comes last.
         self.free = next((piece for piece in kinked if piece.L is None and piece.partner is None), None)
@@ -96,32 +107,29 @@ class BackwardError:
         forces = [self.sizes(v) + self._slack(piece, pulls, x) for piece, v in zip(self.bound, duals, strict=True)]
 
         def attempt(stretch: float | None) -> tuple[Tensor, bool]:
-            stars: list[Vector] = []
-            energies: list[tuple[Tensor, Tensor, Vector]] = []
+            kinks: list[_Kink] = []
             r, varied = smooth.force, False
             error = shifted = torch.zeros_like(pulls[:, 0])
             for n, (piece, u, span) in enumerate(zip(self.kinked, images, spans, strict=True)):
                 v, force = (-r, pulls) if piece is self.free else (duals[n], forces[n])
                 b, star, lost, whole = self._graph_point(piece, u, v, self._narrowed(n, span) / force, stretch)
-                s, size = self.sizes(u - b), self.sizes(star)
-                whole_span = self._narrowed(n, span + self.sizes(b))
+                s, length, size = self.sizes(u - b), self.sizes(b), self.sizes(star)
+                whole_span = self._narrowed(n, span + length)
                 if stretch is None and not (self.sizes.by_norm or piece.L is None or is_set(piece.kink)):
                     whole_span = 0.01 * whole_span  # Beside data at an offset, any fit would look exact.
                 error = error.maximum(worst(s, whole_span)).maximum(worst(lost, force))
-                shifted, varied, r = (
-                    shifted + (s * size + lost * self.sizes(b)).sum(1),
-                    varied or whole,
-                    r + piece.back(star),
-                )
-                stars, energies = [*stars, star], [*energies, ((size * span).sum(1), size, b)]
+                shifted = shifted + (s * size + lost * length).sum(1)
+                r, varied = r + piece.back(star), varied or whole
+                kinks.append(_Kink(b, star, length, size, (size * span).sum(1)))
+            stars = [kink.star for kink in kinks]
             error = error.maximum(worst(self.sizes(r), self._pulls(smooth, self.kinked, stars, least_force)))
             if smooth.unseen is not None:  # However large the data are, they excuse nothing in a hole.
                 rest = self._pulls(smooth._replace(terms=smooth.priors), self.kinked, stars, least_force)
                 error = error.maximum(worst(self.sizes(r * smooth.unseen), rest))
             if self.sizes.by_norm:
-                error = error.maximum(self._net_force(r, smooth, stars))
+                error = error.maximum(self._net_force(r, smooth, kinks))
             else:
-                error = error.maximum(self._gap(x, smooth, self.sizes(r), shifted, energies))
+                error = error.maximum(self._gap(x, smooth, self.sizes(r), shifted, kinks))
             return error, varied
 
         error, varied = attempt(1.0)
@@ -134,11 +142,10 @@ class BackwardError:
                 error = error.maximum(self._worst_pixel(piece, u, x, reach))
         return error
 
-    def _net_force(self, r: Vector, smooth: _Smooth, stars: list[Vector]) -> Tensor:
+    def _net_force(self, r: Vector, smooth: _Smooth, kinks: list[_Kink]) -> Tensor:
         """What pushes an image's mean level, beside the data. A level that has run far would excuse it in ``r``."""
-        data = sum(map(self.sizes, self.at_zero), 0 * smooth.outer)
-        forces = sum((self.sizes(star).sum(1, keepdim=True) for star in stars), data + 1e4 * self.eps * smooth.outer)
-        return worst(self.sizes(blockwise(_level, r)) * (data > 0), forces)
+        forces = sum((kink.force.sum(1, keepdim=True) for kink in kinks), self.load + 1e4 * self.eps * smooth.outer)
+        return worst(self.sizes(blockwise(_level, r)) * (self.load > 0), forces)
 
     def _worst_pixel(self, piece: Piece, u: Vector, x: Vector, reach: Tensor) -> Tensor:
         """How far a constraint is missed, beside the image's relief. A norm or a high mean level would hide that."""
@@ -248,7 +255,7 @@ class BackwardError:
         b = T.resolvent(w := u + scale(step, v), step)
         return b, scale(1 / step, w - b), scale(self.eps / step, w), free
 
-    def _gap(self, x: Vector, smooth: _Smooth, r: Tensor, shifted: Tensor, energies: list[Any]) -> Tensor:
+    def _gap(self, x: Vector, smooth: _Smooth, r: Tensor, shifted: Tensor, kinks: list[_Kink]) -> Tensor:
         """What the shifts can change in the cost, beside its weakest term.
 
         This sum has no units. It shows a term that a stronger one drowns, and an ``x`` that has run far away.
@@ -256,14 +263,14 @@ class BackwardError:
         size = self.sizes(x)
         moduli = [piece.modulus for piece in self.pieces]
         firm = as_scalar(sum(mu for mu in moduli if mu is not None), x) * size.square().sum(1)
-        rounding = 3 * self.eps * sum((energy for energy, *_ in energies), (smooth.outer * size).sum(1))
+        rounding = 3 * self.eps * sum((kink.energy for kink in kinks), (smooth.outer * size).sum(1))
         gap = ((r * size).sum(1) + shifted - rounding).relu()
         costs = []
-        for piece, (energy, force, b) in zip(self.kinked, energies, strict=True):
+        for piece, kink in zip(self.kinked, kinks, strict=True):
             if not is_set(piece.kink):  # Its value is not inflated by an offset in the data.
-                value = None if piece.partner is not None else piece.kink.function_value(b)
-                value = (force * self.sizes(b)).sum(1) if value is None else value.abs()
-                costs.append(value.clamp(0.01 * energy, energy))
+                value = None if piece.partner is not None else piece.kink.function_value(kink.b)
+                value = (kink.force * kink.length).sum(1) if value is None else value.abs()
+                costs.append(value.clamp(0.01 * kink.energy, kink.energy))
         for term, misfit, work in zip(smooth.each, smooth.misfits, smooth.works, strict=True):
             cost = (term * size).sum(1)
             cost = cost if work is None or misfit is not None else work.clamp(0.01 * cost, cost)
@@ -285,8 +292,7 @@ class BackwardError:
         give = ratio(smooth.terms, stiffness).maximum(length.nan_to_num(0, 0)).minimum(confined)
         reach = torch.where(largest > 0, _floor(give, size), 1e-12 * length.nan_to_num(1, 1))
         tops = [term.amax(1, keepdim=True) for term in smooth.each]
-        data = sum(map(self.sizes, self.at_zero), 0 * size)
-        data = data * (data > NOISE * data.amax(1, keepdim=True))
+        data = self.load * (self.load > NOISE * self.load.amax(1, keepdim=True))
         return reach, torch.where(data > 0, 0, least(data, *tops, stiffness * confined.nan_to_num(0, 0)))
 
     @cached_property
@@ -317,8 +323,7 @@ class BackwardError:
                 bound = points[1].maximum(points[2]) * boxed
                 bound = bound.where(bound > 0, boxed * unit * ratio(bound, unit).amax(1, keepdim=True))
             widths.append((torch.where(width > 0, width, torch.inf), bound))
-        data = sum(map(sizes, self.at_zero), 0 * ones)
-        return torch.cat(lengths, 1), ratio(data, stiffness), stiffness, widths
+        return torch.cat(lengths, 1), ratio(self.load, stiffness), stiffness, widths
 
 
 def fitted_dual(test: BackwardError, x: Vector, count: int = 1000) -> Vector:

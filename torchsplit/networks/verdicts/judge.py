@@ -17,7 +17,8 @@ class Judge:
     def __init__(self, pieces: list[Piece], like: Vector, tol: float) -> None:
         self.pieces, self.test, self.tol = pieces, BackwardError(pieces, like), tol
         first, others = confining(pieces)
-        self.may_contradict = len(others) > (first is None and len(others) == 1 and others[0].L is None)
+        lone = first is None and len(others) == 1 and others[0].L is None
+        self.may_contradict = bool(others) and not lone
 
     def __call__(self, plan: Plan, point: Vector, passed: Tensor, stuck: Tensor | None) -> Verdict:
         """Test the samples whose residual has ``passed``, and seek certificates for those that are ``stuck``."""
