@@ -57,7 +57,9 @@ class ChambollePock(Preconditioned):
     def imbalance(self, z: Vector, after: Vector, ops: Operators, steps: Steps) -> Tensor:
         moved, (x, y) = after - z, after
         primal = norm(moved[1]) / steps.dual_step, norm(ops.L(x))
-        return balancing_factor(primal, (norm(moved[0]) / steps.step, norm(ops.L.adjoint(y))))
+        # Without a force from A, the terms of L*y cancel among themselves. The steps' product is about 1/‖L‖².
+        pull = norm(ops.L.adjoint(y)).maximum(0.1 * norm(y) / (steps.step * steps.dual_step) ** 0.5)
+        return balancing_factor(primal, (norm(moved[0]) / steps.step, pull))
 
     def sensitivity(self, letter: str, ops: Operators, steps: Steps) -> Sensitivity:
         return self._sensitivity(ops, steps)
