@@ -34,7 +34,7 @@ def test_no_verdict_is_false_and_what_is_solvable_is_solved(family):
 
 
 @pytest.mark.parametrize(("family", "seed"), [(regressions, 80020), (contradictions, 80042), (distant_costs, 60070)])
-def test_a_solve_goes_on_from_a_narrow_pass_that_is_wrong(family, seed):
+def test_an_answer_that_is_nearly_stationary_but_far_off_is_refused(family, seed):
     found = slice_of([family], [seed])
     assert not found["false"] and found["solvable"] + found["certified"] == 1 and not found["unsolved"]
 
@@ -178,7 +178,7 @@ def test_discs_that_are_apart_are_infeasible_in_map_coordinates(place):
 
 
 @quiet
-def test_a_narrow_pass_that_neither_solver_can_finish_is_not_solved():
+def test_a_constraint_at_an_offset_that_cannot_be_met_is_not_solved():
     """No distribution has a mean below its least value."""
     levels = 1000 + torch.linspace(0, 1, 8).double()
     moments, L = ts.Point(levels.new_tensor([[1, 999.9]])), ts.Matrix(torch.stack([levels**0, levels]))
@@ -218,6 +218,50 @@ def test_a_poor_fit_to_data_at_an_offset_does_not_pass_for_an_exact_one():
     method = ts.ChambollePock(B=ts.Shifted(ts.L1(), center=y), L=ts.Matrix(H))
     flat, exact = (ts.backward_error(method, y.new_tensor([[1e4, slope]]), 0 * y) for slope in (0, 1))
     assert exact < 1e-9 < 1e-3 < flat
+
+
+@quiet
+@pytest.mark.parametrize("method", [ts.DouglasRachford, ts.ChambollePock])
+@pytest.mark.parametrize("unit", [1.0, 100.0])
+def test_a_singular_covariance_has_no_precision_matrix(method, unit):
+    X = unit * torch.randn(1, 3, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    assert ts.solve(method(ts.LogDet(1.0), ts.Constant(X.mT @ X)), torch.eye(4).double()[None]).status != ["solved"]
+
+
+def test_the_gap_of_a_precision_matrix_is_its_cost_above_the_least():
+    S = torch.tensor([[[2.0, 1], [1, 2]]]).double()
+    value = ts.LogDet(3.0).prepare(S).function_value(S)
+    assert_close(value, -3 * torch.tensor([3.0]).double().log())
+    assert ts.solve(ts.DouglasRachford(ts.LogDet(1.0), ts.Constant(S)), S).gap < 1e-5
+
+
+@pytest.mark.parametrize("level", [0, 1e3, 1e5])
+def test_a_pedestal_hides_no_cost_in_an_image(level):
+    y = torch.randn(1, 1, 8, 8, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    method, raised = (ts.ChambollePock(ts.SquaredL2(center=y + c), ts.L1(0.3), ts.Gradient()) for c in (0, level))
+    sol = ts.solve(method, y, tol=1e-12, max_iter=5000)
+    right, rough = (ts.backward_error(raised, x + level, sol.dual) for x in (sol.x, 0.9 * sol.x + 0.1 * y))
+    assert right < 1e-6 and rough > 1e-3
+
+
+@quiet
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_bright_pixel_hides_no_constraint_on_the_dim_ones(dtype):
+    y, patch = torch.full((1, 1, 8, 8), 0.5, dtype=dtype), torch.zeros(1, 1, 8, 8, dtype=dtype)
+    y[..., 6, 6], patch[..., :3, :3] = 1e6, 1
+    method = ts.CondatVu(B=ts.Hyperplane(patch, 6.3), C=ts.SquaredL2(center=y))
+    assert ts.backward_error(method, y + 0.2 * patch, -0.2 * patch) < 1e-3 < ts.backward_error(method, y, 0 * y)
+
+
+@given(seed=st.integers(0, 99), tol=st.sampled_from([1e-3, 1e-6]), max_iter=st.integers(5, 200))
+@settings(max_examples=10)
+@quiet
+def test_a_sample_is_solved_exactly_when_it_passes_both_tests(seed, tol, max_iter):
+    generator = torch.Generator().manual_seed(seed)
+    y, L = torch.randn(16, 6, generator=generator).double(), torch.randn(4, 6, generator=generator).double()
+    method = ts.CondatVu(B=ts.Box(-0.3, 0.3), L=ts.Matrix(L), C=ts.SquaredL2(center=y))
+    sol = ts.solve(method, 0 * y, tol=tol, max_iter=max_iter, fallback=False)
+    assert torch.equal(sol.converged, (sol.residual <= tol) & (ts.backward_error(method, sol.x, sol.dual) <= tol**0.5))
 
 
 def test_a_block_method_has_the_backward_error_of_any_other():

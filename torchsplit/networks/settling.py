@@ -1,6 +1,5 @@
 """The steps of a solve: run the method, hand what it leaves to the program solver, and test each answer."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -52,8 +51,7 @@ def settle(
 
     advice = Advice(Gauge(), judge)
     if helped:
-        aim = None if judge is None else partial(judge.aim, min(2 * PATIENCE, options.max_iter // 3))
-        advice = advice._replace(leaves=leaves if fallback else None, aim=aim)
+        advice = advice._replace(leaves=leaves if fallback else None)
         advice = _accelerated(advice, own, options, 0.5 if fallback else 1.0)
     run = iterate(plan, state, options, advice, callback and tell)
     if fallback and judge and run.left is not None and run.left.any():
@@ -86,12 +84,9 @@ def _hand_over(run: Run, plan: Plan, fallback: Fallback, judge: Judge, options: 
     # One step of the method puts the answer exactly into its set, or makes it exactly sparse. Rounding may spoil it.
     stepped, plain = judge(plan, point, near, None), judge.of_answer(x, dual, near)
     assert stepped.error is not None and plain.error is not None
-    # Where that solver has not finished either, a narrow pass is not enough.
-    finished = other.converged | (residual <= options.tol / 1000)
-    aim = torch.where(finished, options.tol**0.5, judge.aim(math.inf, replace(other, residual=residual)))
-    tidy = (stepped.status == Status.SOLVED) & (stepped.error <= (10 * plain.error).clamp_min(options.tol).minimum(aim))
+    tidy = (stepped.status == Status.SOLVED) & (stepped.error <= (10 * plain.error).clamp_min(options.tol))
     at_rest = plan.length(plan.smooth_update(point) - point) <= options.tol**0.5 * plan.size(point)
-    raw = ~tidy & at_rest & (plain.status == Status.SOLVED) & (plain.error <= aim)
+    raw = ~tidy & at_rest & (plain.status == Status.SOLVED)
     solved, hopeless = tidy | raw, torch.zeros_like(samples)
     hopeless[list(other.hopeless)] = True
     better = samples & ~hopeless & (residual <= 1e-3)
@@ -117,7 +112,7 @@ def _go_on(run: Run, plan: Plan, samples: Tensor, judge: Judge, options: Options
     left = (options.max_iter - run.iterations) * samples
     if not (samples := left > 0).any():
         return run
-    advice = Advice(Gauge(), judge, (accelerations.end_of_drift,), aim=partial(judge.aim, math.inf))
+    advice = Advice(Gauge(), judge, (accelerations.end_of_drift,))
     last = iterate(plan, State(run.point), options, advice, budget=left)
     run.point, run.residual = select(samples, last.point, run.point), last.residual.where(samples, run.residual)
     run.converged, run.iterations = run.converged | last.converged, run.iterations + samples * last.iterations

@@ -38,7 +38,6 @@ class Advice(NamedTuple):
         review: the count of the review after this count.
         leaves: the samples that another solver is to take, of those that go on.
         doubt_from: the count from which every sample counts as stuck.
-        aim: the backward error at which each sample stops, if that is to be less than the judge requires.
     """
 
     gauge: Gauge
@@ -47,7 +46,6 @@ class Advice(NamedTuple):
     review: Callable[[int], int] = lambda count: max(16, 1 << count.bit_length())
     leaves: Callable[["Situation"], Tensor] | None = None
     doubt_from: float = math.inf
-    aim: Callable[[Run], Tensor] | None = None
 
 
 class Situation(NamedTuple):
@@ -168,10 +166,8 @@ class Loop:
         status, error, hopeless = judge(self.plan, run.point, passed, stuck) if judge else (passed.long(), None, {})
         if error is not None:
             run.error = torch.where(asked, error, torch.nan if run.error is None else run.error)
-            aim = self.options.tol**0.5 if self.advice.aim is None else self.advice.aim(run)
-            status = status.masked_fill((status == Status.SOLVED) & (error > aim), Status.MAX_ITER)
             # A sample that is refused is tested again once its residual has fallen enough, or at the next review.
-            share = (0.3 * aim / error).nan_to_num(0).clamp(0.01, 0.3)
+            share = (0.3 * self.options.tol**0.5 / error).nan_to_num(0).clamp(0.01, 0.3)
             self.goal = torch.where(passed, 0.999 * share * run.residual - torch.finfo(share.dtype).tiny, self.goal)
         run.converged, run.hopeless = run.converged | (status == Status.SOLVED), run.hopeless | hopeless
         self.active, self.refused = self.active & (status == Status.MAX_ITER), self.refused | passed

@@ -24,6 +24,10 @@ class Cost:
     def __call__(self, x: Tensor) -> Tensor:
         return self.matrices.curve(x) + self.q
 
+    def function_value(self, x: Tensor) -> Tensor:
+        """``½xᵀPx + qᵀx``."""
+        return (x * (self.matrices.curve(x) / 2 + self.q)).sum(1)
+
     def linear_part(self) -> Callable[[Tensor], Tensor]:
         """``x ↦ Px``."""
         return self.matrices.curve

@@ -1,11 +1,10 @@
 """The verdict on the answers of a solve."""
 
-import torch
 from torch import Tensor
 
 from ...iterations.core.plan import Plan
 from ...spaces import Blocks, Vector, norm, ratio, scale, zeros_like
-from ..engine.run import Run, Status, Verdict
+from ..engine.run import Status, Verdict
 from .backward_error import BackwardError
 from .no_solution import confining, recedes, separates, shortest_gap, without_noise
 from .pieces import Piece
@@ -41,16 +40,6 @@ class Judge:
         error = self.test(x, dual)
         solved = passed & (error <= self.tol**0.5)
         return self._infeasible(Verdict(solved.long(), error, {}), x, solved, 1)
-
-    def aim(self, patience: float, run: Run) -> Tensor:
-        """The backward error worth going on for. After ``patience`` iterations it is ``√tol``, which is enough.
-
-        A narrow pass is sometimes wrong. An error far above the residual shows an ill-conditioned problem, whose answer
-        may be far off. And constraints that are only nearly met may contradict each other.
-        """
-        least = min(self.tol, max(self.tol / 1000, self.test.eps / 4))
-        most = min(self.tol, max(least, ((30 if self.may_contradict else 150) * self.tol) ** 2))
-        return torch.where(run.iterations < patience, run.residual.clamp(least, most), self.tol).sqrt()
 
     def _infeasible(self, verdict: Verdict, x: Vector, samples: Tensor, count: int) -> Verdict:
         gap = shortest_gap(self.pieces, x, count) if self.may_contradict and samples.any() else None

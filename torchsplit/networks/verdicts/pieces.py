@@ -106,6 +106,11 @@ def is_set(T: Any) -> bool:
     )
 
 
+def holds_set(T: Any) -> bool:
+    """Whether a set is among an operator's terms."""
+    return is_set(T) or any(isinstance(part, ConvexSet) for part in T.modules())
+
+
 def confines(piece: Piece) -> bool:
     """Whether a piece has a domain that is not the whole space, and is cheap to project onto."""
     return (

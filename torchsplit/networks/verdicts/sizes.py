@@ -45,6 +45,10 @@ class Sizes:
         probes = range(1 if self.by_norm else PROBES)
         return reduce(torch.fmax, [self(function(self.signed(sizes, like, n))) for n in probes]).nan_to_num(0, 0, 0)
 
+    def work(self, forces: Tensor, lengths: Tensor, like: Vector) -> Tensor:
+        """The sum over all entries of the product of two rows of sizes."""
+        return (forces * lengths).sum(1) * (sum(t[0].numel() for t in leaves(like)) / lengths.shape[1])
+
     def _pattern(self, t: Tensor, n: int) -> Tensor:
         if (t.shape, n) not in self._signs:
             length = min(size := t[0].numel(), PERIOD)

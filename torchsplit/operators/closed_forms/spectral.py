@@ -198,3 +198,7 @@ class LogDet(ClosedForm):
         if needs_gradient(symmetric, level):
             value = with_pullback([value], [symmetric, level], pullback, "A function of eigenvalues")[0]
         return (value + value.mH) / 2
+
+    def function_value(self, x: Tensor) -> Tensor:
+        logs = torch.linalg.slogdet(x).logabsdet[..., None]
+        return -entry_sum((spread(self.weight, logs) * logs).nan_to_num(0, torch.inf, -torch.inf))
