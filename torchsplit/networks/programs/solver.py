@@ -199,8 +199,10 @@ def _certified(verdict: Verdict, program: Program, x: Tensor, dx: Tensor, dy: Te
 class _Loop(Loop):
     """A loop that ends after the first review from a given count on, and takes the certificates of its offers."""
 
-    length: float
-    proved: Certificates
+    def round(self, length: float, proved: Certificates, waits: bool) -> tuple[Run, Tensor]:
+        """The run, and the samples that would go on. Unless it ``waits``, each sample stops as soon as it passes."""
+        self.length, self.proved, self.waiting = length, proved, self.waiting if waits else None
+        return self.finish(None), self.active & (self.count >= length)
 
     def _review(self) -> bool:
         going = super()._review()
@@ -233,8 +235,7 @@ class Round:
         offers = [self._polish] * (self.polish and self.program.is_separable) + [self._finish, self._balance]
         advice = Advice(Optimality(), self._judge, tuple(offers), self._review, doubt_from=60 - self.count)
         loop = _Loop(plan, State(plan.at(self.start)), options, advice, budget)
-        loop.length, loop.proved, loop.waiting = length, self.proved, loop.waiting if self.strict else None
-        run, active = loop.finish(None), loop.active & (loop.count >= length)
+        run, active = loop.round(length, self.proved, self.strict)
         return Outcome(run, cast(ProgramPlan, loop.plan).point(run.point), self.step), active & run.residual.isfinite()
 
     def _review(self, count: int) -> int:
