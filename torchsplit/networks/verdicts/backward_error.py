@@ -77,12 +77,8 @@ class _Answer:
         self.spans = [scales.span(n, u, x, reach) for n, u in enumerate(self.images)]
         energies = torch.stack([0 * self.cost, *[sizes.work(term, self.size, x) for term in each]], 1)
         misfit = (self.cost + sizes.work(self.own, self.size, x)) / energies.sum(1)
-        within = scales.within(misfit, [share for _, share in self.spans[: len(bound)]])
-        # Where the cost vanishes, this much of the weakest term stands in for it.
-        self.faint = within * energies
-        # Single entries need more room for rounding than their mean does.
-        self.within = within.clamp_min(6 * scales.rounding)
-        self.room = (self.within / within)[:, 0]
+        self.within = scales.within(misfit, [share for _, share in self.spans[: len(bound)]])
+        self.faint = self.within * energies  # Where the cost vanishes, the least of these stands in for it.
         self.duals = [own_dual(piece, dual, u) for piece, u in zip(bound, self.images, strict=False)]
         pull = self._pulls(self.duals)[0] + self.within * scales.load
         self.forces = [*[scales.force(n, v, pull, x) for n, v in enumerate(self.duals)], pull]
@@ -136,8 +132,7 @@ class _Answer:
         total, products = self._pulls(stars)
         # The data count pixel by pixel, so that however large they are, they excuse nothing in a hole.
         data = scale(self.within[:, 0], scales.data)
-        shares = sizes(blockwise(lambda a, terms, d: a / (terms + d), r, sizes.shaped(total, r), data))
-        share = shares.amax(1).maximum(self.room * shares.mean(1))
+        share = sizes(blockwise(lambda a, terms, d: a / (terms + d), r, sizes.shaped(total, r), data)).amax(1)
         if sizes.by_norm:
             share = scales.exactly(share) if stretch is None else share
             loss = dot(r, x).abs() + sizes.work(ratio(sizes(r) ** 2, self.inside + scales.load), self.size, x)

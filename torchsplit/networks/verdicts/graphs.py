@@ -25,14 +25,10 @@ def graph_point(
 
     A shared step is ``stretch`` times their mean. Without a ``stretch``, it is the point whose second half vanishes.
     """
+    eps = torch.finfo(steps.dtype).eps
     if stretch is None:  # The square of this step must not overflow.
-        return (
-            piece.kink.resolvent(u, as_scalar(torch.finfo(steps.dtype).eps ** -2, u)),
-            zeros_like(u),
-            0 * steps,
-            False,
-        )
-    near, eps = u if piece.partner is None else u - piece.partner(v), torch.finfo(steps.dtype).eps
+        return piece.kink.resolvent(u, as_scalar(eps**-2, u)), zeros_like(u), 0 * steps, False
+    near = u if piece.partner is None else u - piece.partner(v)
     steps = sizes.shaped(steps.clamp(eps**4, eps**-4), u)
     b, star, lost, shared = _resolve(piece.kink, near, v, steps, stretch, sizes.by_norm)
     return b if piece.partner is None else b + piece.partner(star), star, eps * sizes(lost), shared

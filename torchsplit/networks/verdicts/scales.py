@@ -61,7 +61,8 @@ class Scales:
         if self.sizes.by_norm:
             return torch.full_like(misfit, 0.3)[:, None]
         share = torch.cat(list(shares), 1).nan_to_num(1).amax(1) if shares else 1
-        return (WITHIN * misfit.nan_to_num(1).sqrt().clamp(3e-3, 1) * share).clamp_min(self.rounding)[:, None]
+        rounding = self.rounding * min(max(self.load.shape[1] / 10, 1) ** 0.5, 10)  # It grows with a sum's length.
+        return (WITHIN * misfit.nan_to_num(1).sqrt().clamp(3e-3, 1) * share).clamp_min(rounding)[:, None]
 
     def span(self, n: int, u: Vector, x: Vector, reach: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted terms in each entry of kink ``n``'s ``u = Lx``, and the share that its width and bounds left."""
@@ -87,7 +88,7 @@ class Scales:
         return (share / self.exact).minimum(share.sqrt())
 
     def relief(self, n: int, u: Vector, x: Vector) -> Tensor:
-        """The same for the worst pixel of a constraint on an image: its variation, or the set's own size if less."""
+        """The `span` of a constraint's worst pixel: the image's variation, or the set's own size if that is less."""
         piece, sizes, level = self.kinked[n], self.sizes, self.sizes(x)
         span = sizes(blockwise(lambda t: t - t.mean(tuple(range(1, t.ndim)), keepdim=True), x)) + 1e-4 * level
         if piece.L is not None:
