@@ -11,7 +11,7 @@ from ..subproblems.quadratics import Gram
 
 REFUSAL = (
     "ProximalADMM needs an A that has a resolvent or is quadratic. For a smooth A of another kind, use CondatVu and "
-    "pass it as C."
+    "pass it as C. If A is quadratic, the subproblem is too ill-conditioned: rescale the unknowns, or use float64."
 )
 
 

@@ -16,7 +16,7 @@ from ...linear.factored import by_step, can_factor
 from ...operators.base import MonotoneOperator, lipschitz_of
 from ...operators.closed_forms.held_matrix import multiply
 from ...operators.closed_forms.least_squares import TRACED_ITERATIONS
-from ...operators.inner.iterated import InnerPlan, Iterated
+from ...operators.inner.iterated import MOST_STEPS, InnerPlan, Iterated
 from ...spaces import (
     Blocks,
     Scalar,
@@ -174,6 +174,12 @@ class _Contraction(Iterated):
         step = s * gamma
         # Where one step gives the exact value, it takes a second to give the derivative in K.
         return InnerPlan(rate.clamp_min(1e-4), 1.0, (s, step, self.A.factor(step)))
+
+    def _too_slow(self) -> str:
+        return (
+            f"The method's subproblem is so ill-conditioned that it would take over {MOST_STEPS} inner steps. Rescale "
+            "the unknowns, or use a method without a subproblem, such as ChambollePock."
+        )
 
     def begin(self, x: Vector, *values: Any) -> Vector:
         return x[1]

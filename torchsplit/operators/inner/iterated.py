@@ -59,6 +59,12 @@ class Iterated(MonotoneOperator):
         """The resolvent, from the last state."""
         return state
 
+    def _too_slow(self) -> str:
+        return (
+            f"The resolvent of {type(self).__name__} would take over {MOST_STEPS} inner steps at this step. Use a step "
+            "nearer its natural_step if it has one, and a smaller one if not, or give it a looser tolerance."
+        )
+
     def resolvent(self, x: Vector, gamma: Scalar) -> Vector:
         return self._run(x, self._ready if gamma is self._gamma else self._make_ready(gamma))
 
@@ -85,11 +91,7 @@ class Iterated(MonotoneOperator):
     def _run(self, x: Vector, ready: _Ready) -> Vector:
         values = ready.plan.values
         count = ready.counts[torch.float64 if real_dtype(leaves(x)[0]) == torch.float64 else torch.float32]
-        require(
-            count <= MOST_STEPS,
-            f"The resolvent of {type(self).__name__} would take over {MOST_STEPS} inner steps at this step. Use a step "
-            "nearer its natural_step if it has one, and a smaller one if not, or give it a looser tolerance.",
-        )
+        require(count <= MOST_STEPS, self._too_slow())
         count = count.clamp_min(ready.fewest) if isinstance(count, Tensor) else max(count, ready.fewest)
         with full_precision(leaves(x)[0].device):
             state = contract(lambda state: self.advance(state, x, *values), self.begin(x, *values), count)
