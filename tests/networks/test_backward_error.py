@@ -264,6 +264,15 @@ def test_a_sample_is_solved_exactly_when_it_passes_both_tests(seed, tol, max_ite
     assert torch.equal(sol.converged, (sol.residual <= tol) & (ts.backward_error(method, sol.x, sol.dual) <= tol**0.5))
 
 
+@pytest.mark.parametrize("level", [0, 17000, 1e6])
+def test_an_offset_hides_no_cost_in_a_constrained_fit_or_its_gap(level):
+    """The best rising fit to these readings is their mean."""
+    y = level + torch.tensor([[6.0, 5, 4, 6, 4, 1, 5, 1]]).double()
+    sol = ts.solve(ts.ChambollePock(ts.SquaredL2(center=y), ts.Box(0.0), ts.Gradient()), 0 * y)
+    assert sol.status == ["solved"] and sol.gap < 0.01
+    assert_close((sol.x - y).square().sum().item(), 28.0, rtol=3e-3, atol=0)
+
+
 def test_a_block_method_has_the_backward_error_of_any_other():
     L, B = ts.Matrix(torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]])), ts.Box(torch.tensor([1.0, 0, 0]))
     x, dual = 2e5 + torch.tensor([[1.0, -1, 0]]).double() / 3, torch.tensor([[-1.0, 0, 0]]).double() / 3 - 1

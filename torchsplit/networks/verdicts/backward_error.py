@@ -76,9 +76,10 @@ class _Answer:
         self.images = [piece.image(x) for piece in scales.kinked]
         self.spans = [scales.span(n, u, x, reach) for n, u in enumerate(self.images)]
         energies = torch.stack([0 * self.cost, *[sizes.work(term, self.size, x) for term in each]], 1)
-        misfit = (self.cost + sizes.work(self.own, self.size, x)) / energies.sum(1)
-        self.within = scales.within(misfit, [share for _, share in self.spans[: len(bound)]])
-        self.faint = self.within * energies  # Where the cost vanishes, the least of these stands in for it.
+        work, energy = sizes.work(self.own, self.size, x), energies.sum(1)
+        self.within = scales.within((self.cost + work) / energy, [share for _, share in self.spans[: len(bound)]])
+        # What stands in for a cost that vanishes: beside r the weakest term's data, and beside s only the forces.
+        self.faint, self.strain = self.within * energies, work * (WITHIN * work / energy + scales.rounding)
         self.duals = [own_dual(piece, dual, u) for piece, u in zip(bound, self.images, strict=False)]
         pull = self._pulls(self.duals)[0] + self.within * scales.load
         self.forces = [*[scales.force(n, v, pull, x) for n, v in enumerate(self.duals)], pull]
@@ -139,8 +140,9 @@ class _Answer:
         else:  # Rounding is excused, but not that of an x that has run far beyond the data.
             rounding = scales.eps * ((products + self.inside.minimum(100 * scales.load)) * self.size).sum(1)
             loss = (_work(r, x) + hidden - rounding).relu()
-        cost = sum(costs, self.cost[:, None] + least(self.faint, *costs))[:, 0]
-        return error.maximum(share).maximum((gap + loss.fmin(norm(r) ** 2 / scales.modulus)) / cost), varied
+        cost, floor = sum(costs, self.cost[:, None])[:, 0], least(self.faint, *costs)[:, 0]
+        gap = ratio(gap, cost + (floor if stretch is None else floor.fmin(self.strain)))
+        return error.maximum(share).maximum(gap + loss.fmin(norm(r) ** 2 / scales.modulus) / (cost + floor)), varied
 
 
 def _cost(piece: Piece, u: Vector, b: Vector, star: Vector) -> tuple[Tensor, Any]:

@@ -33,7 +33,9 @@ def duality_gap(terms: list[Summand], x: Vector, dual: Vector | None) -> Tensor 
         v = dual if term.L is not None or n != kinked[0] else -r
         if v is None:
             return None
-        gamma = as_scalar(finite_or(ratio(norm(u), norm(v)), 1.0), x)
+        # Where Lx vanishes, a step of its size would lose v.
+        span = norm(u).maximum(1e-3 * length * ratio(norm(term.back(v)), norm(v)))
+        gamma = as_scalar(finite_or(ratio(span, norm(v)), 1.0), x)
         p = term.operator.resolvent(add_scaled(u, gamma, v), gamma)
         v = add_scaled(v, 1 / gamma, move := u - p)
         gap = gap + (values[n] - term.operator.function_value(p) - inner(v, move)).abs()
