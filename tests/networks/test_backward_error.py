@@ -273,6 +273,17 @@ def test_an_offset_hides_no_cost_in_a_constrained_fit_or_its_gap(level):
     assert_close((sol.x - y).square().sum().item(), 28.0, rtol=3e-3, atol=0)
 
 
+@pytest.mark.parametrize("size", [3, 300])
+@pytest.mark.parametrize("degree", [5, 6])
+def test_a_polynomial_fit_is_solved_at_its_least_cost(size, degree):
+    t = torch.linspace(0, 1, 50, dtype=torch.float64)
+    noise = torch.randn(8, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(5))
+    H, y = torch.vander(t, degree + 1), size * torch.sin(5 * t) + noise
+    sol = ts.solve(ts.ForwardBackward(C=ts.LeastSquares(ts.Matrix(H), y)), y.new_zeros(8, degree + 1))
+    found, least = ((x @ H.T - y).square().sum(1) for x in (sol.x, torch.linalg.lstsq(H, y.T).solution.T))
+    assert_close(found, least, rtol=3e-3, atol=0)
+
+
 def test_a_block_method_has_the_backward_error_of_any_other():
     L, B = ts.Matrix(torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]])), ts.Box(torch.tensor([1.0, 0, 0]))
     x, dual = 2e5 + torch.tensor([[1.0, -1, 0]]).double() / 3, torch.tensor([[-1.0, 0, 0]]).double() / 3 - 1

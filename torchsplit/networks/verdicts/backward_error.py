@@ -71,22 +71,27 @@ class _Answer:
     def __init__(self, scales: Scales, bound: list[Piece], x: Vector, dual: Vector | None) -> None:
         sizes = scales.sizes
         self.scales, self.sizes, self.x, self.size = scales, sizes, x, sizes(x)
-        each = self._evaluate()
+        each, is_known = self._evaluate()
         reach, self.least_force = scales.floors(self.size, self.own + WITHIN * (self.inside + scales.load), each)
         self.images = [piece.image(x) for piece in scales.kinked]
         self.spans = [scales.span(n, u, x, reach) for n, u in enumerate(self.images)]
         energies = torch.stack([0 * self.cost, *[sizes.work(term, self.size, x) for term in each]], 1)
         work, energy = sizes.work(self.own, self.size, x), energies.sum(1)
         self.within = scales.within((self.cost + work) / energy, [share for _, share in self.spans[: len(bound)]])
-        # What stands in for a cost that vanishes: beside r the weakest term's data, and beside s only the forces.
-        self.faint, self.strain = self.within * energies, work * (WITHIN * work / energy + scales.rounding)
+        self.work, self.weakest, net = work, least(energies)[:, 0].nan_to_num(0, 0), WITHIN * work / energy
+        # What stands in for a cost that vanishes: beside r a share of the weakest term's data, and beside s the forces.
+        weight = self.within.minimum(net.clamp_min(scales.room)[:, None]) if is_known else self.within
+        self.faint, self.strain = weight * energies, work * (net + scales.rounding)
         self.duals = [own_dual(piece, dual, u) for piece, u in zip(bound, self.images, strict=False)]
         pull = self._pulls(self.duals)[0] + self.within * scales.load
         self.forces = [*[scales.force(n, v, pull, x) for n, v in enumerate(self.duals)], pull]
 
-    def _evaluate(self) -> list[Tensor]:
-        """Add up the smooth terms, their sizes, the sizes inside them and their costs. Give each one's size."""
-        scales, sizes, x, each = self.scales, self.sizes, self.x, []
+    def _evaluate(self) -> tuple[list[Tensor], bool]:
+        """Add up the smooth terms, their sizes, the sizes inside them and their costs.
+
+        Give each one's size, and whether they are those of a vector whose cost is known.
+        """
+        scales, sizes, x, each, is_known = self.scales, self.sizes, self.x, [], not self.sizes.by_norm
         self.force, self.own, self.inside, self.cost = scales.zero, 0 * self.size, 0 * self.size, 0 * self.size[:, 0]
         for (piece, T), F, origin in zip(scales.smooth, scales.forces, scales.at_zero, strict=True):
             force, data = F(x), sizes(origin)
@@ -100,8 +105,8 @@ class _Answer:
             is_cheap = not sizes.by_norm or T.as_measurement or T.slope is not None
             value = T.function_value(piece.image(x)) if is_cheap else None
             self.cost = self.cost + (_work(force, x) if value is None else value.abs())
-            self.force, self.own = self.force + force, self.own + own
-        return each
+            self.force, self.own, is_known = self.force + force, self.own + own, is_known and value is not None
+        return each, is_known
 
     def _pulls(self, duals: list[Vector]) -> tuple[Tensor, Tensor]:
         """The weighted terms in each entry of ``r`` apart from the data, and the products in the rows of ``L*v``."""
@@ -142,7 +147,11 @@ class _Answer:
             loss = (_work(r, x) + hidden - rounding).relu()
         cost, floor = sum(costs, self.cost[:, None])[:, 0], least(self.faint, *costs)[:, 0]
         gap = ratio(gap, cost + (floor if stretch is None else floor.fmin(self.strain)))
-        return error.maximum(share).maximum(gap + loss.fmin(norm(r) ** 2 / scales.modulus) / (cost + floor)), varied
+        loss = loss.fmin(norm(r) ** 2 / scales.modulus) / (cost + floor)
+        loss = loss.fmin(
+            scales.exactly((cost / self.weakest).sqrt().maximum(self.work / self.weakest))
+        )  # Or the fit is exact.
+        return error.maximum(share).maximum(gap + loss), varied
 
 
 def _cost(piece: Piece, u: Vector, b: Vector, star: Vector) -> tuple[Tensor, Any]:

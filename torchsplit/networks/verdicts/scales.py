@@ -39,6 +39,7 @@ class Scales:
     Attributes:
         exact: the weight of the terms of a constraint or an exact fit, whose error the cost does not show.
         rounding: the least weight. At the default tolerance it leaves room for three roundings in single precision.
+        room: the same for a sum over all unknowns, whose rounding grows with their number.
     """
 
     def __init__(self, pieces: list[Piece], kinked: list[Piece], like: Vector) -> None:
@@ -52,6 +53,7 @@ class Scales:
         self.at_zero = [blockwise(lambda t: t.nan_to_num(0, 0, 0), F(self.zero)) for F in self.forces]
         self.data = sum([blockwise(Tensor.abs, t) for t in self.at_zero], blockwise(Tensor.abs, self.zero))
         self.load = self.sizes(self.data)
+        self.room = self.rounding * min(max(self.load.shape[1] / 10, 1) ** 0.5, 10)
 
     def within(self, misfit: Tensor, shares: Sequence[Tensor]) -> Tensor:
         """The weight of what cancels within the smooth terms, as a column.
@@ -61,8 +63,7 @@ class Scales:
         if self.sizes.by_norm:
             return torch.full_like(misfit, 0.3)[:, None]
         share = torch.cat(list(shares), 1).nan_to_num(1).amax(1) if shares else 1
-        rounding = self.rounding * min(max(self.load.shape[1] / 10, 1) ** 0.5, 10)  # It grows with a sum's length.
-        return (WITHIN * misfit.nan_to_num(1).sqrt().clamp(3e-3, 1) * share).clamp_min(rounding)[:, None]
+        return (WITHIN * misfit.nan_to_num(1).sqrt().clamp(3e-3, 1) * share).clamp_min(self.room)[:, None]
 
     def span(self, n: int, u: Vector, x: Vector, reach: Tensor) -> tuple[Tensor, Tensor]:
         """The weighted terms in each entry of kink ``n``'s ``u = Lx``, and the share that its width and bounds left."""
