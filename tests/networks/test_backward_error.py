@@ -284,6 +284,17 @@ def test_a_polynomial_fit_is_solved_at_its_least_cost(size, degree):
     assert_close(found, least, rtol=3e-3, atol=0)
 
 
+@pytest.mark.parametrize("method", [ts.ForwardBackward, ts.DouglasRachford])
+@pytest.mark.parametrize("level", [300, 1000, 3000])
+def test_a_fit_to_uncentred_features_finds_its_intercept(method, level):
+    i = torch.arange(30).double()
+    H = torch.stack([i**0, level + i.sin(), level / 2 + (2 * i).cos()], 1)
+    y = i.sin() + (2 * i).cos() + 0.1 * (7 * i).cos()
+    sol = ts.solve(method(ts.L1(0.0), ts.LeastSquares(ts.Matrix(H), y[None])), H.new_zeros(1, 3))
+    found, least = ((H @ x - y).square().sum() for x in (sol.x[0], torch.linalg.lstsq(H, y).solution))
+    assert_close(found, least, rtol=3e-3, atol=0)
+
+
 def test_a_block_method_has_the_backward_error_of_any_other():
     L, B = ts.Matrix(torch.tensor([[1.0, -1, 0], [0, 1, -1], [-1, 0, 1]])), ts.Box(torch.tensor([1.0, 0, 0]))
     x, dual = 2e5 + torch.tensor([[1.0, -1, 0]]).double() / 3, torch.tensor([[-1.0, 0, 0]]).double() / 3 - 1

@@ -77,7 +77,10 @@ class _Answer:
         self.spans = [scales.span(n, u, x, reach) for n, u in enumerate(self.images)]
         energies = torch.stack([0 * self.cost, *[sizes.work(term, self.size, x) for term in each]], 1)
         work, energy = sizes.work(self.own, self.size, x), energies.sum(1)
-        self.within = scales.within((self.cost + work) / energy, [share for _, share in self.spans[: len(bound)]])
+        plain = energy / (energy + sizes.work(self.inside, self.size, x))
+        self.within = scales.within(
+            (self.cost + work) / energy, plain, [share for _, share in self.spans[: len(bound)]]
+        )
         self.work, self.weakest, net = work, least(energies)[:, 0].nan_to_num(0, 0), WITHIN * work / energy
         # What stands in for a cost that vanishes: beside r a share of the weakest term's data, and beside s the forces.
         weight = self.within.minimum(net.clamp_min(scales.room)[:, None]) if is_known else self.within

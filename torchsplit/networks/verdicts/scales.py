@@ -55,14 +55,16 @@ class Scales:
         self.load = self.sizes(self.data)
         self.room = self.rounding * min(max(self.load.shape[1] / 10, 1) ** 0.5, 10)
 
-    def within(self, misfit: Tensor, shares: Sequence[Tensor]) -> Tensor:
+    def within(self, misfit: Tensor, plain: Tensor, shares: Sequence[Tensor]) -> Tensor:
         """The weight of what cancels within the smooth terms, as a column.
 
-        It falls with their cost's share of their energy, and with the ``shares`` that the rows' bounds leave of theirs.
+        It falls with three shares: their cost's of their data's energy, that energy's of all that is added up in them,
+        and what the rows' bounds leave of their terms.
         """
         if self.sizes.by_norm:
             return torch.full_like(misfit, 0.3)[:, None]
         share = torch.cat(list(shares), 1).nan_to_num(1).amax(1) if shares else 1
+        share = share * (2 * plain).nan_to_num(1).clamp_max(1).sqrt()
         return (WITHIN * misfit.nan_to_num(1).sqrt().clamp(3e-3, 1) * share).clamp_min(self.room)[:, None]
 
     def span(self, n: int, u: Vector, x: Vector, reach: Tensor) -> tuple[Tensor, Tensor]:
