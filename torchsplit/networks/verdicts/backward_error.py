@@ -85,6 +85,7 @@ class _Answer:
         # What stands in for a cost that vanishes: beside r a share of the weakest term's data, and beside s the forces.
         weight = self.within.minimum(net.clamp_min(scales.room)[:, None]) if is_known else self.within
         self.faint, self.strain = weight * energies, work * (net + scales.rounding)
+        self.data = scale(self.within[:, 0], scales.data)
         self.duals = [own_dual(piece, dual, u) for piece, u in zip(bound, self.images, strict=False)]
         pull = self._pulls(self.duals)[0] + self.within * scales.load
         self.forces = [*[scales.force(n, v, pull, x) for n, v in enumerate(self.duals)], pull]
@@ -134,14 +135,13 @@ class _Answer:
             if not is_set(piece.kink):
                 cost, rise = _cost(piece, u, b, star)
                 costs.append(cost.where(cost > 0, 3e-4 * sizes.work(sizes(star), span, u))[:, None])
-                hidden = hidden + (lost * sizes(b)).sum(1)
+                hidden = hidden if sizes.by_norm else hidden + (lost * sizes(b)).sum(1)
             error, gap = error.maximum(share).maximum(worst(lost, force)), gap + (rise - dot(s, star)).abs()
             r, varied = r + piece.back(star), varied or shared
             stars.append(star)
         total, products = self._pulls(stars)
         # The data count pixel by pixel, so that however large they are, they excuse nothing in a hole.
-        data = scale(self.within[:, 0], scales.data)
-        share = sizes(blockwise(lambda a, terms, d: a / (terms + d), r, sizes.shaped(total, r), data)).amax(1)
+        share = sizes(blockwise(lambda a, terms, d: a / (terms + d), r, sizes.shaped(total, r), self.data)).amax(1)
         if sizes.by_norm:
             share = scales.exactly(share) if stretch is None else share
             loss = dot(r, x).abs() + sizes.work(ratio(sizes(r) ** 2, self.inside + scales.load), self.size, x)
@@ -151,10 +151,8 @@ class _Answer:
         cost, floor = sum(costs, self.cost[:, None])[:, 0], least(self.faint, *costs)[:, 0]
         gap = ratio(gap, cost + (floor if stretch is None else floor.fmin(self.strain)))
         loss = loss.fmin(norm(r) ** 2 / scales.modulus) / (cost + floor)
-        loss = loss.fmin(
-            scales.exactly((cost / self.weakest).sqrt().maximum(self.work / self.weakest))
-        )  # Or the fit is exact.
-        return error.maximum(share).maximum(gap + loss), varied
+        exact_fit = scales.exactly((cost / self.weakest).sqrt().maximum(self.work / self.weakest))
+        return error.maximum(share).maximum(gap + loss.fmin(exact_fit)), varied
 
 
 def _cost(piece: Piece, u: Vector, b: Vector, star: Vector) -> tuple[Tensor, Any]:
